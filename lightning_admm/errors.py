@@ -1,5 +1,10 @@
 """What the library raises and warns with. Every message names the cause and the remedy."""
 
+import math
+import sys
+import warnings
+from numbers import Integral, Real
+
 
 class ADMMError(Exception):
     """A problem that the user can fix. The command line prints it without a traceback."""
@@ -19,3 +24,38 @@ class DivergenceError(ADMMError, RuntimeError):
 
 class ADMMWarning(UserWarning):
     """The run goes on, but its result may not be what was meant."""
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    whole: bool = False,
+    exclusive: bool = False,
+) -> None:
+    """Refuse an argument that is no finite number from `low` (or, if `exclusive`, above it) to `high`."""
+    if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high and not (exclusive and number == low):
+            return
+    limits = [f"{'above' if exclusive else 'at least'} {low:g}"] if low > -math.inf else []
+    limits += [f"at most {high:g}"] if high < math.inf else []
+    wanted = f"a {'whole' if whole else 'finite'} number" + (" that is " if limits else "")
+    raise SetupError(f"{name} is {value!r}. Set it to {wanted}{' and '.join(limits)}.")
+
+
+def check_choice(name: str, value: object, *choices: object) -> None:
+    """Refuse an argument that is none of the choices."""
+    if value not in choices:
+        raise SetupError(f"{name} is {value!r}. Set it to {' or '.join(map(repr, choices))}.")
+
+
+def warn(message: str) -> None:
+    """Warn with an `ADMMWarning`, once per job rather than once per process."""
+    distributed = sys.modules.get("torch.distributed")
+    if not (
+        distributed and distributed.is_available() and distributed.is_initialized() and distributed.get_rank()
+    ):
+        warnings.warn(message, ADMMWarning, stacklevel=2)

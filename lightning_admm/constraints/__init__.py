@@ -1,0 +1,23 @@
+"""The sets that weights may be held to, and their projections."""
+
+from lightning_admm.constraints.base import Constraint
+from lightning_admm.constraints.convex import L1, Ball
+from lightning_admm.constraints.grids import Binary, Grid, Lattice, Ternary, Uniform
+from lightning_admm.constraints.joint import Joint
+from lightning_admm.constraints.sparsity import Channels, NofM, Sparse, Sparsity
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Binary",
+    "Channels",
+    "Constraint",
+    "Grid",
+    "Joint",
+    "Lattice",
+    "NofM",
+    "Sparse",
+    "Sparsity",
+    "Ternary",
+    "Uniform",
+]

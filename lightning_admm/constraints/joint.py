@@ -1,0 +1,63 @@
+"""Sparsity and a grid at once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.base import Constraint, Importances, or_nones
+from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.grids import Grid
+from lightning_admm.constraints.lazy import Lazy
+from lightning_admm.constraints.sparsity import Sparsity, saliency
+from lightning_admm.errors import SetupError
+
+_ALTERNATIONS = 2
+
+
+class Joint(Constraint):
+    """Weights that obey `sparsity`, with every nonzero one on `grid`.
+
+    The projection is exact for a grid with a fixed scale. A fitted scale makes it approximate: it
+    alternates between the best mask for the scales and the best scales for the mask.
+    """
+
+    def __init__(self, sparsity: Sparsity, grid: Grid) -> None:
+        if not (isinstance(sparsity, Sparsity) and isinstance(grid, Grid)):
+            raise SetupError(
+                f"Joint got {sparsity!r} and {grid!r}. Give it a sparsity and then a grid, "
+                "as in Joint(NofM(2, 4), Uniform(4))."
+            )
+        self.sparsity, self.grid = sparsity, grid
+
+    def project(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
+        return next(self.project_all([z], [importance]))
+
+    def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
+        weights = or_nones(importances, len(zs))
+        masks = self._best(Lazy(saliency, zs, weights))
+        for _ in range(_ALTERNATIONS if self.grid.scale is not None else 1):
+            scales = [
+                self.grid.scales(torch.where(mask, z, 0), mask if w is None else mask * w)
+                for mask, z, w in zip(masks, zs, weights, strict=True)
+            ]
+            masks = self._best(Lazy(self._gain, zs, scales, weights))
+        for mask, z, scale in zip(masks, zs, scales, strict=True):
+            yield torch.where(mask, self.grid.round(z, scale), 0)
+
+    def _gain(self, z: Tensor, scales: Tensor, importance: Tensor | None) -> Tensor:
+        """How much nearer each entry is to the grid than to zero."""
+        wide = widen(z)
+        return (saliency(wide, importance) - saliency(wide - self.grid.round(z, scales), importance)).relu_()
+
+    def _best(self, scores: Sequence[Tensor]) -> Iterator[Tensor]:
+        return (mask & (score > 0) for mask, score in zip(self.sparsity.masks(scores), scores, strict=True))
+
+    def pattern(self, y: Tensor) -> Tensor:
+        return self.grid.pattern(y)
+
+    def blocks(self, y: Tensor) -> Tensor | None:
+        return self.sparsity.blocks(y) if self.grid.scale is None else None
+
+    def review(self, shapes: Mapping[str, torch.Size]) -> list[str]:
+        return self.sparsity.review(shapes) + self.grid.review(shapes)

@@ -1,0 +1,74 @@
+"""Fit a grid's scale: min over s and codes c of Σ w (z − s c)², for each row of a matrix."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Rounding = Callable[[Tensor], Tensor]
+
+_SWEEP_CHUNK = 1 << 20
+_CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
+_REFINEMENTS = [0.96, 1.04, 0.98, 1.02, 0.99, 1.01]
+
+
+def in_units(rows: Tensor, scales: Tensor) -> Tensor:
+    """The rows divided by their scales, where a zero scale counts as the smallest there is."""
+    return rows / scales.to(rows.dtype).clamp_min(torch.finfo(rows.dtype).tiny)
+
+
+def least_squares_scales(rows: Tensor, codes: Tensor, weights: Tensor | None) -> Tensor:
+    """The best scale s ≥ 0 for fixed codes: Σ w z c / Σ w c²."""
+    weighted = codes if weights is None else codes * weights
+    energy = (weighted * codes).sum(1, keepdim=True)
+    return ((weighted * rows).sum(1, keepdim=True) / energy.masked_fill(energy == 0, 1)).clamp_min(0)
+
+
+def swept_scales(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tensor:
+    """The exact best scale of the grid ±levels.
+
+    As s shrinks from infinity the entries climb the levels one step at a time. Each assignment on
+    the way lowers the error by (Σ w z c)² / Σ w c², and the optimum is one of them.
+    """
+    parts = rows.split(max(1, _SWEEP_CHUNK // (rows.shape[1] * len(levels))))
+    weight_parts = [None] * len(parts) if weights is None else weights.split(len(parts[0]))
+    return torch.cat([_sweep(part, w, levels) for part, w in zip(parts, weight_parts, strict=True)])
+
+
+def _sweep(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tensor:
+    sizes = rows.abs().to(torch.float32 if rows.is_mps else torch.float64)
+    w = torch.ones_like(sizes) if weights is None else weights.to(sizes.dtype)
+    lower, upper = sizes.new_tensor(levels[:-1]), sizes.new_tensor(levels[1:])
+    order = (sizes[..., None] / (lower + upper)).flatten(1).argsort(dim=1, descending=True, stable=True)
+
+    def running(amounts: Tensor, power: int) -> Tensor:
+        steps = (amounts[..., None] * (upper**power - lower**power)).flatten(1).gather(1, order)
+        return torch.cat([amounts.sum(1, keepdim=True) * levels[0] ** power, steps], 1).cumsum(1)
+
+    correlation, energy = running(w * sizes, 1), running(w, 2)
+    candidates = correlation / energy.masked_fill(energy == 0, 1)
+    return candidates.gather(1, (candidates * correlation).argmax(1, keepdim=True)).to(rows.dtype)
+
+
+def searched_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, largest_code: int) -> Tensor:
+    """A near-best scale: try ranges that clip more and more, then refine the best of them."""
+
+    def error(scales: Tensor) -> Tensor:
+        squares = rounding(in_units(rows, scales)).mul_(scales).sub_(rows).square_()
+        return (squares if weights is None else squares.mul_(weights)).sum(1, keepdim=True)
+
+    def attempt(scales: Tensor) -> None:
+        nonlocal best, lowest
+        errors = error(scales)
+        best, lowest = torch.where(errors < lowest, scales, best), torch.minimum(errors, lowest)
+
+    sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
+    best = unclipped = sizes.amax(1, keepdim=True) / largest_code
+    lowest = error(best)
+    for ratio in _CLIPPING_RATIOS:
+        attempt(unclipped * ratio)
+    for ratio in _REFINEMENTS:
+        attempt(best * ratio)
+    for _ in range(2):
+        best = least_squares_scales(rows, rounding(in_units(rows, best)), weights)
+    return best

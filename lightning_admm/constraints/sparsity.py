@@ -1,0 +1,155 @@
+"""Sets that bound how many weights are nonzero. Their projections are exact."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_admm.constraints.base import Constraint, Importances, or_nones
+from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.lazy import Lazy
+from lightning_admm.constraints.selection import top_masks
+from lightning_admm.errors import SetupError, check_choice, check_number
+
+
+def saliency(z: Tensor, importance: Tensor | None) -> Tensor:
+    """What it costs to set each entry to zero: w z²."""
+    squares = widen(z).square()
+    return squares if importance is None else squares * importance
+
+
+def share_of(density: float, size: int) -> int:
+    """The most entries that the density allows. The slack keeps 0.29 of 100 from becoming 28."""
+    return math.floor(density * size * (1 + 1e-12))
+
+
+def part_way(size: int, kept: int, tightness: float) -> int:
+    """A budget that shrinks geometrically from `size` at a tightness of 0 to `kept` at 1."""
+    if tightness >= 1 or kept >= size:
+        return kept
+    return max(kept, round(size * (max(kept, 1) / size) ** tightness))
+
+
+class Sparsity(Constraint):
+    """A rule for which entries may be nonzero. Ties go to the earlier entry."""
+
+    @abstractmethod
+    def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
+        """The allowed masks that keep the largest sum of scores, which are not negative.
+
+        A `tightness` below 1 may loosen the rule, down to keeping everything at 0.
+        """
+
+    def project(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
+        return next(self.project_all([z], [importance]))
+
+    def project_all(
+        self, zs: Sequence[Tensor], importances: Importances | None = None, tightness: float = 1.0
+    ) -> Iterator[Tensor]:
+        masks = self.masks(Lazy(saliency, zs, or_nones(importances, len(zs))), tightness)
+        return (torch.where(mask, z, 0).add_(0.0) for mask, z in zip(masks, zs, strict=True))
+
+    def pattern(self, y: Tensor) -> Tensor:
+        return y != 0
+
+
+class Sparse(Sparsity):
+    """At most a given number of nonzero weights.
+
+    Args:
+        density: The share of weights that stay, from 0 to 1. The count is rounded down.
+        count: The number of weights that stay. Give this or `density`.
+        scope: `"global"` has one budget for all tensors covered, `"layer"` one for each.
+    """
+
+    def __init__(
+        self, density: float | None = None, *, count: int | None = None, scope: str = "global"
+    ) -> None:
+        if (density is None) == (count is None):
+            raise SetupError("Sparse takes either density or count. Give one, as in Sparse(density=0.1).")
+        if count is None:
+            check_number("density, the share of weights that stay,", density, 0, 1)
+        else:
+            check_number("count", count, 0, whole=True)
+        check_choice("scope", scope, "global", "layer")
+        self.density, self.count, self.scope = density, count, scope
+
+    def budget(self, size: int) -> int:
+        """How many of `size` entries may be nonzero."""
+        return share_of(self.density, size) if self.density is not None else min(int(self.count or 0), size)
+
+    def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
+        for pool in [scores] if self.scope == "global" and len(scores) > 1 else ([score] for score in scores):
+            yield from top_masks(pool, lambda size: part_way(size, self.budget(size), tightness))
+
+    def review(self, shapes: Mapping[str, torch.Size]) -> list[str]:
+        sizes = [shape.numel() for shape in shapes.values()]
+        size = sum(sizes) if self.scope == "global" else max(sizes)
+        if self.count is not None and self.count >= size:
+            return [
+                f"{self} prunes nothing, as there are only {size} weights to choose from. Lower the count."
+            ]
+        return []
+
+
+class NofM(Sparsity):
+    """At most n nonzeros among every m consecutive inputs of an output.
+
+    A convolution's runs lie along its input channels. Where m does not divide the inputs, the short
+    last run also keeps up to n.
+    """
+
+    def __init__(self, n: int = 2, m: int = 4) -> None:
+        check_number("m", m, 1, whole=True)
+        check_number("n", n, 0, m, whole=True)
+        self.n, self.m = int(n), int(m)
+
+    def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
+        for score in scores:
+            runs = self._runs(score)
+            best = runs.argsort(dim=-1, descending=True, stable=True)[..., : self.n]
+            yield self._unruns(torch.zeros_like(runs, dtype=torch.bool).scatter_(-1, best, True), score)
+
+    def blocks(self, y: Tensor) -> Tensor | None:
+        runs = self._runs(y)
+        numbers = torch.arange(runs.numel() // self.m, device=y.device).view(*runs.shape[:-1], 1)
+        return self._unruns(numbers.expand_as(runs), y)
+
+    def review(self, shapes: Mapping[str, torch.Size]) -> list[str]:
+        narrow = [name for name, shape in shapes.items() if shape[min(1, len(shape) - 1)] <= self.n < self.m]
+        if not narrow:
+            return []
+        return [
+            f"{self} leaves {', '.join(narrow)} dense, as it has at most {self.n} inputs per output. "
+            "Map it to None or to another constraint."
+        ]
+
+    def _runs(self, z: Tensor) -> Tensor:
+        inputs_last = z.movedim(min(1, z.ndim - 1), -1)
+        return pad(inputs_last, (0, -inputs_last.shape[-1] % self.m)).unflatten(-1, (-1, self.m))
+
+    def _unruns(self, runs: Tensor, like: Tensor) -> Tensor:
+        axis = min(1, like.ndim - 1)
+        return runs.flatten(-2)[..., : like.shape[axis]].movedim(-1, axis)
+
+
+class Channels(Sparsity):
+    """In each tensor, only this share of the output channels is nonzero, rounded down but at least one.
+
+    A pruned channel keeps its bias and its normalization, so it still puts out a constant.
+    """
+
+    def __init__(self, density: float) -> None:
+        check_number("density, the share of channels that stay,", density, 0, 1)
+        self.density = density
+
+    def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
+        def budget(size: int) -> int:
+            return part_way(size, max(share_of(self.density, size), int(self.density > 0)), tightness)
+
+        for score in scores:
+            kept = next(top_masks([score.reshape(len(score), -1).sum(1)], budget))
+            yield kept.view(-1, *[1] * (score.ndim - 1)).expand_as(score)
