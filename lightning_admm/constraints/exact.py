@@ -11,6 +11,8 @@ from torch import Tensor
 
 _BIT_PATTERNS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _SCREENED_COLUMNS = 16
+_CHUNK = 1 << 19
+_NEAR_STEPS = 4
 
 
 def widen(values: Tensor) -> Tensor:
@@ -38,23 +40,58 @@ def exact_scales(rows: Tensor, largest_code: int, *, odd: bool) -> Tensor | None
     """
     if len(rows) > 1 and exact_scales(rows[len(rows) // 2, None, :256], largest_code, odd=odd) is None:
         return None
-    sizes = rows.abs()
-    smallest = sizes.masked_fill(sizes == 0, torch.inf).amin(1, keepdim=True)
-    scales = torch.zeros_like(smallest)
-    unsolved = torch.nonzero((sizes != 0).any(1))[:, 0]
-    spread = widen(sizes.amax(1, keepdim=True)) / widen(smallest)
-    for code in range(1, largest_code + 1, 2 if odd else 1):
-        # Written so that NaN counts as too wide. The margin covers the rounding of half precision.
-        if not (spread[unsolved] * code <= largest_code * 1.02).all():
+    parts = []
+    for part in rows.split(max(1, _CHUNK // rows.shape[1])):
+        if (scales := _row_scales(part, largest_code, odd)) is None:
             return None
-        for guess in _neighbours((widen(smallest) / code).to(rows.dtype), exact=code == 1):
-            hopeful = unsolved[_reproduces(rows[unsolved, :_SCREENED_COLUMNS], guess[unsolved], largest_code, odd)]
-            solved = hopeful[_reproduces(rows[hopeful], guess[hopeful], largest_code, odd)]
-            scales[solved] = guess[solved]
-            unsolved = unsolved[scales[unsolved, 0] == 0]
-            if not len(unsolved):
-                return scales
+        parts.append(scales)
+    return torch.cat(parts)
+
+
+def exact_step(sizes: Tensor, largest_code: int) -> Tensor | None:
+    """A scale, shaped `[1, 1]`, of which these positive magnitudes are all multiples, or None.
+
+    The scale is estimated from the closest magnitudes, so the codes may be far too many to try in turn.
+    """
+    sizes = sizes.unique()
+    gaps = sizes.double().diff(prepend=sizes.new_zeros(1, dtype=torch.float64))
+    if not sizes[-1].double() <= gaps.min() * largest_code * 1.02 < torch.inf:
+        return None
+    steps = (gaps / gaps.min()).round()
+    near = steps <= _NEAR_STEPS
+    estimate = round(float(sizes[0].double() * steps[near].sum() / gaps[near].sum()))
+    for code in range(max(1, estimate - 2), estimate + 3):
+        for guess in _neighbours((widen(sizes[:1, None]) / code).to(sizes.dtype), exact=code == 1):
+            if _reproduces(sizes[None], guess, largest_code, odd=False):
+                return guess
     return None
+
+
+def _row_scales(rows: Tensor, largest_code: int, odd: bool) -> Tensor | None:
+    sizes = rows.abs()
+    largest, smallest = sizes.amax(1, keepdim=True), sizes.amin(1, keepdim=True)
+    if not smallest.all():
+        smallest = torch.where(sizes == 0, largest, sizes).amin(1, keepdim=True)
+    if not largest.isfinite().all():
+        return None
+    # A row of one magnitude, or of zeros, is its own scale.
+    scales, unsolved = smallest.clone(), torch.nonzero(smallest[:, 0] != largest[:, 0])[:, 0]
+    for code in range(1, largest_code + 1, 2 if odd else 1):
+        if not len(unsolved):
+            break
+        least = widen(smallest[unsolved])
+        # The margin covers the rounding of half precision.
+        if (widen(largest[unsolved]) / least).max() * code > largest_code * 1.02:
+            return None
+        pending = torch.ones_like(unsolved, dtype=torch.bool)
+        screen = sizes[unsolved, :_SCREENED_COLUMNS]
+        for guess in _neighbours((least / code).to(rows.dtype), exact=code == 1):
+            hopeful = torch.nonzero(pending & _reproduces(screen, guess, largest_code, odd))[:, 0]
+            if len(hopeful):
+                solved = hopeful[_reproduces(sizes[unsolved[hopeful]], guess[hopeful], largest_code, odd)]
+                scales[unsolved[solved]], pending[solved] = guess[solved], False
+        unsolved = unsolved[pending]
+    return None if len(unsolved) else scales
 
 
 def _neighbours(values: Tensor, *, exact: bool) -> Iterable[Tensor]:

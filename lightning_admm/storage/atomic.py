@@ -1,0 +1,94 @@
+"""Write a file so that it is whole or absent."""
+
+import errno
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from lightning_admm.errors import SetupError
+
+AnyPath = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
+    """Open a hidden file beside `path`, which replaces `path` once the block has ended without an error.
+
+    Missing folders are created. A symbolic link is followed, and a replaced file keeps its permissions.
+
+    Raises:
+        OSError: The file cannot be written. Whatever was at `path` is still there.
+    """
+    target = _target(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    _sync_folder(target.parent)
+
+
+def check_writable(path: AnyPath) -> None:
+    """Try to create a file like `path`, with its missing folders, and leave nothing behind.
+
+    Raises:
+        SetupError: No file can be written there.
+    """
+    try:
+        target = _target(path)
+        folder = _nearest_existing(target)
+        with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
+            trial = Path(scratch, target.relative_to(folder))
+            trial.parent.mkdir(parents=True, exist_ok=True)
+            trial.write_bytes(b"\0")
+    except (OSError, ValueError) as error:
+        raise SetupError(cannot_write(path, error)) from error
+
+
+def cannot_write(path: AnyPath, error: Exception) -> str:
+    """The message for a write that failed."""
+    code, cause = getattr(error, "errno", None), getattr(error, "strerror", None) or error
+    if code == errno.ENOENT:
+        cause = "its folder takes no new files"
+    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"Cannot write {path}: {cause}. Free some space, or choose a path on another disk."
+    return f"Cannot write {path}: {cause}. Give the path of a file in a folder that you can write to."
+
+
+def _target(path: AnyPath) -> Path:
+    """The real path, unless something stands in the way of a regular file there."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+        raise OSError(errno.EISDIR, "it is a folder")
+    if target.exists() and not target.is_file():
+        raise OSError(errno.EINVAL, "it is not a regular file")
+    if not (parent := _nearest_existing(target)).is_dir():
+        raise OSError(errno.ENOTDIR, f"{parent} is a file, not a folder")
+    return target
+
+
+def _nearest_existing(target: Path) -> Path:
+    return next((parent for parent in target.parents if parent.exists()), target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut, where the system can sync a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

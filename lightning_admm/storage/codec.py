@@ -1,0 +1,122 @@
+"""Encode one tensor as positions times values, whichever exact pair is smallest, and decode it."""
+
+import math
+import re
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_admm.storage.bits import require
+from lightning_admm.storage.elements import FLOATS, bytes_of, chunks, patterns_of, tensor_from
+from lightning_admm.storage.gaps import decode_gaps, encode_gaps
+from lightning_admm.storage.manifest import Packed, Section, to_json
+from lightning_admm.storage.positions import Positions, candidate_positions, decode_positions
+from lightning_admm.storage.values import Values, candidate_values, decode_values
+from lightning_admm.storage.views import block_shape
+
+_PARAMETER_COUNTS = {"channels": 3, "n:m": 3, "gaps": 2, "raw": 0, "grid": 5, "palette": 1, "-0": 2}
+_GRAMMAR = re.compile(r"(channels |n:m )?(gaps )?(raw|grid|palette)( -0)?")
+_TOO_SMALL_TO_GAIN = 80
+_SECTION_OVERHEAD = 16
+_SPARSEST_TERNARY = 0.25
+
+
+def encode(tensor: Tensor) -> Packed | None:
+    """The smallest exact encoding found, or None if that saves less than its description costs."""
+    if tensor.nbytes <= _TOO_SMALL_TO_GAIN or tensor.element_size() > 8:
+        return None
+    plain, signs = _without_negative_zeros(tensor)
+    values = candidate_values(plain)
+    plans = [
+        (where, what)
+        for where in candidate_positions(patterns_of(plain) != 0, tensor.shape)
+        for what in values
+    ]
+    where, what = min(plans, key=lambda plan: _cost(*plan))
+    packed = Packed(tuple(tensor.shape), tensor.dtype, (*where.sections, what.encode(where), *signs))
+    return packed if packed.stored_bytes + len(to_json(to_json(packed.describe()))) < tensor.nbytes else None
+
+
+def as_bytes(tensor: Tensor) -> Packed:
+    """The encoding that changes nothing, for a tensor that safetensors cannot hold as it is."""
+    return Packed(tuple(tensor.shape), tensor.dtype, (Section("raw", (), bytes_of(tensor).data),))
+
+
+def decode(packed: Packed) -> Tensor:
+    """The tensor that was encoded.
+
+    Raises:
+        MalformedError: The sections are not an encoding of such a tensor.
+    """
+    codecs = [section.codec for section in packed.sections]
+    for codec, parameters, _ in packed.sections:
+        require(_PARAMETER_COUNTS.get(codec) == len(parameters), "a codec is unknown or misused")
+    require(_GRAMMAR.fullmatch(" ".join(codecs)), "the sections of a tensor are out of order")
+    require(all(packed.shape) or codecs == ["raw"], "an empty tensor has an encoding")
+    sections, shape = list(packed.sections), block_shape(packed.shape)
+    signs = sections.pop() if codecs[-1] == "-0" else None
+    flat = decode_values(sections[-1], shape, packed.dtype, decode_positions(sections[:-1], shape))
+    if signs:
+        _restore_negative_zeros(flat, signs)
+    return flat.view(packed.shape)
+
+
+def label(packed: Packed) -> str:
+    """A few words for people on a valid encoding."""
+    used = {section.codec: section.parameters for section in packed.sections}
+    where, what = _positions_label(used), _values_label(used)
+    if (where, what) == ("sparse", "binary") and used["gaps"][0] >= _SPARSEST_TERNARY * math.prod(
+        packed.shape
+    ):
+        return "ternary"
+    if "gaps" in used and used["gaps"][0] == 0:
+        return "constant"
+    return " + ".join(filter(None, (where, what))) or "dense"
+
+
+def _positions_label(used: dict[str, tuple[int, ...]]) -> str:
+    if "n:m" in used:
+        return "{1}:{2}".format(*used["n:m"])
+    if "gaps" in used:
+        return "sparse"
+    return "channels" if "channels" in used else ""
+
+
+def _values_label(used: dict[str, tuple[int, ...]]) -> str:
+    if "raw" in used:
+        return ""
+    levels = used["grid"][4] if "grid" in used else used["palette"][0]
+    if levels == 1:
+        return "constant"
+    if "palette" in used:
+        return f"{levels} values"
+    return {2: "binary", 3: "ternary"}.get(levels, f"{(levels - 1).bit_length()}-bit")
+
+
+def _cost(positions: Positions, values: Values) -> int:
+    return sum(len(section.data) + _SECTION_OVERHEAD for section in positions.sections) + values.size(
+        positions
+    )
+
+
+def _sign_bit(dtype: torch.dtype) -> int:
+    return 1 << (8 * dtype.itemsize - 1)
+
+
+def _without_negative_zeros(tensor: Tensor) -> tuple[Tensor, tuple[Section, ...]]:
+    """The tensor with +0 for −0, which masking by a product leaves, and a section that undoes this."""
+    patterns, sign = patterns_of(tensor), _sign_bit(tensor.dtype)
+    if tensor.dtype not in FLOATS or not any((part == sign).any() for part in chunks(patterns)):
+        return tensor, ()
+    negative = patterns == sign
+    plain = patterns * ~negative
+    return tensor_from(plain, tensor.dtype).view(tensor.shape), (encode_gaps(negative[plain == 0], "-0"),)
+
+
+def _restore_negative_zeros(flat: Tensor, section: Section) -> None:
+    require(flat.dtype in FLOATS, "a dtype has no negative zero")
+    patterns = patterns_of(flat)
+    zeros = patterns == 0
+    negative = decode_gaps(section.data, int(np.count_nonzero(zeros)), *section.parameters)
+    patterns[zeros] = negative * patterns.dtype.type(_sign_bit(flat.dtype))

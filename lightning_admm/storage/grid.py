@@ -1,0 +1,195 @@
+"""Recognise weights that are integer codes times scales, from their values alone."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.exact import codes_at, dequantize, exact_scales, exact_step
+from lightning_admm.constraints.layout import Layout
+from lightning_admm.storage.elements import CHUNK, FLOATS, count_nonzeros, distinct, patterns_of, tensor_from
+from lightning_admm.storage.ratios import LARGEST_CODE, plausible_groups
+from lightning_admm.storage.views import (
+    block_shape,
+    cut,
+    from_runs,
+    layouts_for,
+    sample_outputs,
+    swapped_shape,
+    to_runs,
+)
+
+LARGEST_LATTICE_CODE = 1 << 20
+"""The largest code of a grid that has one scale."""
+
+_LARGEST_HALF_PRECISION_CODE = 1 << 12
+_SAMPLE = 1 << 12
+_LONGEST_PROBE = 1 << 16
+_GUESSES_PER_PROBE = 3
+_TRIALS = 128
+
+
+@dataclass(frozen=True)
+class GridForm:
+    """A tensor as `dequantize(codes, scales)`.
+
+    Attributes:
+        layout: Where the outputs are.
+        group: How many consecutive entries of `layout.swap(tensor).flatten(1)` share a scale, of which
+            a row's last run may have fewer. A vector is one row. None is one scale for the tensor.
+        codes: Integers, in the tensor's own shape and order.
+        scales: `[outputs, runs per output]`, or `[1, 1]`, in the tensor's dtype.
+    """
+
+    layout: Layout
+    group: int | None
+    codes: Tensor
+    scales: Tensor
+
+
+class _Guess(NamedTuple):
+    """A grid that may fit, and the bits it would take for each nonzero weight."""
+
+    bits: float
+    layout: Layout
+    group: int | None
+    odd: bool
+
+
+def find_grid(tensor: Tensor) -> GridForm | None:
+    """The most compact grid found that gives this tensor on the CPU bit for bit, or None.
+
+    A negative zero lies on no grid.
+    """
+    nonzeros = count_nonzeros(tensor) if tensor.dtype in FLOATS else 0
+    if not nonzeros:
+        return None
+    block = tensor.detach().contiguous().view(block_shape(tensor.shape))
+    lattice = _single_scale(block, nonzeros)
+    bits = lattice[0].bits if lattice else 8 * tensor.element_size()
+    guesses = _guesses(block, layouts_for(tensor.shape), nonzeros) if bits >= 2 else []
+    best = _best_fit(block, guesses, bits, nonzeros) or lattice
+    if best is None:
+        return None
+    (_, layout, group, odd), scales = best
+    codes = _exact_codes(to_runs(block, layout, group), scales, odd)
+    if codes is None:
+        return None
+    outputs = 1 if group is None else swapped_shape(block.shape, layout)[0]
+    codes = from_runs(codes, block.shape, layout, group).view(tensor.shape)
+    return GridForm(layout, group, codes, scales.view(outputs, -1))
+
+
+def _code_bits(largest: float, odd: bool) -> float:
+    return math.log2(largest + 1 if odd else 2 * largest + 1)
+
+
+def _single_scale(block: Tensor, nonzeros: int) -> tuple[_Guess, Tensor] | None:
+    """One scale for everything, if a sample has one and then all the distinct values do."""
+    limit = LARGEST_LATTICE_CODE if block.element_size() > 2 else _LARGEST_HALF_PRECISION_CODE
+    patterns, found = patterns_of(block), None
+    for part in (patterns[:: nonzeros // _SAMPLE | 1], patterns):
+        values = distinct(part, 2 * limit)
+        if values is None:
+            return None
+        if len(values):
+            sizes = tensor_from(values, block.dtype).abs()
+            scale = exact_scales(sizes[None], LARGEST_CODE, odd=True)
+            odd = scale is not None
+            if scale is None and (scale := exact_step(sizes, limit)) is None:
+                return None
+            largest = float(codes_at(sizes.max(), scale, odd=odd))
+            found = _Guess(_code_bits(largest, odd), Layout(), None, odd), scale
+    return found
+
+
+def _guesses(block: Tensor, layouts: list[Layout], nonzeros: int) -> list[_Guess]:
+    """The groupings that a sample does not rule out, the most promising first."""
+    guesses = [guess for layout in layouts for guess in _probe(block, layout, nonzeros)]
+    return sorted(guesses, key=lambda guess: guess.bits)
+
+
+def _sample_rows(block: Tensor, layout: Layout, nonzeros: int) -> Tensor:
+    entries = min(_SAMPLE * block.numel() // nonzeros, CHUNK)
+    return sample_outputs(block, layout, entries, _LONGEST_PROBE).flatten(1)[:, :_LONGEST_PROBE]
+
+
+def _probe(block: Tensor, layout: Layout, nonzeros: int) -> Iterator[_Guess]:
+    sizes = _sample_rows(block, layout, nonzeros).abs().double().numpy()
+    if not np.isfinite(sizes).all():
+        return
+    width = math.prod(swapped_shape(block.shape, layout)[1:])
+    for odd in (False, True):
+        groups, largest = plausible_groups(sizes, torch.finfo(block.dtype).eps, odd=odd)
+        if not len(groups):
+            return
+        groups = np.where(groups == sizes.shape[1], width, groups)
+        # In half precision, ratios say little about fine grids, so the usual lengths get a trial too.
+        usual = np.flatnonzero(groups & (groups - 1) == 0)
+        scale_bits = _scale_bits(block, width, groups, nonzeros)
+        bits = np.log2(largest + 1.0 if odd else 2.0 * largest + 1) + scale_bits
+        for index in dict.fromkeys([*np.argsort(bits, kind="stable")[:_GUESSES_PER_PROBE], *usual]):
+            yield _Guess(float(bits[index]), layout, int(groups[index]), odd)
+
+
+def _scale_bits(block: Tensor, width: int, groups: np.ndarray, nonzeros: int) -> np.ndarray:
+    """What the scales add to each nonzero weight. A run of zeros has no scale."""
+    density = nonzeros / block.numel()
+    occupied = np.ceil(width / groups) * (1 - (1 - density) ** groups)
+    return 8 * block.element_size() * occupied / (width * density)
+
+
+def _best_fit(
+    block: Tensor, guesses: list[_Guess], bits: float, nonzeros: int
+) -> tuple[_Guess, Tensor] | None:
+    """The guess that fits in the fewest bits, and fewer than `bits`, with its scales.
+
+    A guess's bits are a lower bound until a sample has been fitted, so the search goes best first.
+    """
+    queue = [(guess.bits, rank, guess, False) for rank, guess in enumerate(guesses)]
+    for _ in range(_TRIALS):
+        if not queue or queue[0][0] >= bits:
+            break
+        _, rank, guess, sampled = heapq.heappop(queue)
+        if sampled:
+            scales = exact_scales(to_runs(block, guess.layout, guess.group), LARGEST_CODE, odd=guess.odd)
+            if scales is not None:
+                return guess, scales
+        elif trial := _try_on_sample(block, guess, nonzeros):
+            heapq.heappush(queue, (trial.bits, rank, trial, True))
+    return None
+
+
+def _try_on_sample(block: Tensor, guess: _Guess, nonzeros: int) -> _Guess | None:
+    """The guess with the bits that it takes on a sample, or None if it does not fit."""
+    rows = _sample_rows(block, guess.layout, nonzeros)
+    width = math.prod(swapped_shape(block.shape, guess.layout)[1:])
+    group = guess.group or width
+    runs = cut(rows, min(group, rows.shape[1]))
+    scales = exact_scales(runs, LARGEST_CODE, odd=guess.odd)
+    if scales is None:
+        return None
+    largest = float(codes_at(runs, scales, odd=guess.odd).abs().max())
+    scale_bits = float(_scale_bits(block, width, np.array(group), nonzeros))
+    return guess._replace(bits=_code_bits(max(largest, 1), guess.odd) + scale_bits)
+
+
+def _exact_codes(runs: Tensor, scales: Tensor, odd: bool) -> Tensor | None:
+    """The codes at these scales, unless they fail to give back every bit."""
+    codes = torch.empty_like(runs, dtype=torch.int16 if odd or len(runs) > 1 else torch.int32)
+    height = max(1, CHUNK // runs.shape[1])
+    for top in range(0, len(runs), height):
+        for left in range(0, runs.shape[1], CHUNK):
+            rows, columns = slice(top, top + height), slice(left, left + CHUNK)
+            part = codes_at(runs[rows, columns], scales[rows], odd=odd)
+            if not np.array_equal(
+                patterns_of(dequantize(part, scales[rows])), patterns_of(runs[rows, columns])
+            ):
+                return None
+            codes[rows, columns] = part
+    return codes

@@ -1,0 +1,77 @@
+"""What a packed file holds, and what each tensor costs in it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_admm.storage.elements import count_nonzeros
+
+
+@dataclass(frozen=True)
+class TensorReport:
+    """One distinct tensor.
+
+    Attributes:
+        name: Its first key in the `state_dict`.
+        aliases: The other keys that are tied to it.
+        shape: Its shape once loaded.
+        dtype: Its dtype once loaded.
+        nonzeros: How many entries differ from zero.
+        encoding: A few words for people, such as "binary", "2:4 + 4-bit" or "dense".
+        stored_bytes: Its positions, codes and scales in the file, without its share of the header.
+    """
+
+    name: str
+    aliases: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    nonzeros: int
+    encoding: str
+    stored_bytes: int
+
+    @classmethod
+    def of(cls, names: Sequence[str], tensor: Tensor, encoding: str, stored_bytes: int) -> "TensorReport":
+        """The row of a tensor that goes by these names."""
+        shape, nonzeros = tuple(tensor.shape), count_nonzeros(tensor)
+        return cls(names[0], tuple(names[1:]), shape, tensor.dtype, nonzeros, encoding, stored_bytes)
+
+    @property
+    def numel(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    @property
+    def dense_bytes(self) -> int:
+        """The size in its own dtype."""
+        return self.numel * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Report:
+    """The sizes of a packed file.
+
+    Attributes:
+        file_bytes: The size of the file, with everything counted.
+        tensors: A row for each distinct tensor, in the order of the `state_dict`.
+    """
+
+    file_bytes: int
+    tensors: tuple[TensorReport, ...]
+
+    @property
+    def dense_bytes(self) -> int:
+        """The size of the distinct tensors in their own dtypes."""
+        return sum(row.dense_bytes for row in self.tensors)
+
+    @property
+    def header_bytes(self) -> int:
+        """The part of the file that belongs to no tensor: the safetensors header and the manifest."""
+        return self.file_bytes - sum(row.stored_bytes for row in self.tensors)
+
+    @property
+    def compression_ratio(self) -> float:
+        """How many times smaller the file is than the dense tensors."""
+        return self.dense_bytes / self.file_bytes

@@ -1,0 +1,177 @@
+"""Say what the kept entries are: their own bytes, codes on a grid, or indices into a palette."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.exact import dequantize
+from lightning_admm.constraints.layout import Layout
+from lightning_admm.storage.bits import pack_digits, packed_size, require, unpack_digits
+from lightning_admm.storage.elements import (
+    FLOATS,
+    Bytes,
+    bytes_of,
+    chunks,
+    distinct,
+    patterns_of,
+    tensor_from,
+)
+from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, GridForm, find_grid
+from lightning_admm.storage.manifest import Section
+from lightning_admm.storage.positions import Positions
+from lightning_admm.storage.views import (
+    BlockShape,
+    block_shape,
+    from_runs,
+    layout_number,
+    numbered_layout,
+    swapped_shape,
+    to_runs,
+)
+
+_LARGEST_PALETTE = 256
+
+
+class Values(Protocol):
+    """One way to store the kept entries of a tensor."""
+
+    def size(self, positions: Positions) -> int:
+        """The bytes that `encode` would write."""
+
+    def encode(self, positions: Positions) -> Section:
+        """The section for the entries that these positions keep."""
+
+
+def candidate_values(tensor: Tensor) -> list[Values]:
+    """The ways to store the entries of a tensor that has no negative zero, the simplest first."""
+    patterns = patterns_of(tensor)
+    candidates: list[Values] = [_Raw(patterns)]
+    limit = _LARGEST_PALETTE
+    grid = find_grid(tensor)
+    if grid is not None:
+        candidates.append(on_grid := _OnGrid(grid))
+        # A palette with an entry for every level can still win by saving the scales.
+        limit = min(limit, on_grid.alphabet(with_zero=False)[2] - (grid.group is None))
+    palette = distinct(patterns, limit)
+    if palette is not None and len(palette):
+        candidates.append(_Palette(patterns, palette))
+    return candidates
+
+
+def decode_values(section: Section, shape: BlockShape, dtype: torch.dtype, kept: np.ndarray | None) -> Tensor:
+    """The flat tensor, with zeros where nothing is kept."""
+    codec, parameters, data = section
+    if codec == "grid":
+        return _decode_grid(data, shape, dtype, kept, *parameters)
+    count, item = _count(kept, math.prod(shape)), f"V{dtype.itemsize}"
+    if codec == "raw":
+        require(len(data) == count * dtype.itemsize, "the values have the wrong length")
+        values = np.frombuffer(data, item).copy()
+    else:
+        split = parameters[0] * dtype.itemsize
+        require(0 < split <= len(data), "a palette has the wrong length")
+        values = np.frombuffer(data[:split], item)[unpack_digits(data[split:], count, parameters[0])]
+    return tensor_from(_scatter(values, kept), dtype)
+
+
+class _Raw:
+    def __init__(self, patterns: np.ndarray) -> None:
+        self.patterns = patterns
+
+    def size(self, positions: Positions) -> int:
+        return _count(positions.kept, len(self.patterns)) * self.patterns.itemsize
+
+    def encode(self, positions: Positions) -> Section:
+        return Section("raw", (), _gather(self.patterns, positions.kept).view(np.uint8).data)
+
+
+class _Palette:
+    def __init__(self, patterns: np.ndarray, nonzero_values: np.ndarray) -> None:
+        self.patterns = patterns
+        self.palettes = {False: nonzero_values, True: np.insert(nonzero_values, 0, 0)}
+
+    def size(self, positions: Positions) -> int:
+        palette = self.palettes[positions.keeps_zeros]
+        return palette.nbytes + packed_size(_count(positions.kept, len(self.patterns)), len(palette))
+
+    def encode(self, positions: Positions) -> Section:
+        palette, parts = self.palettes[positions.keeps_zeros], chunks(_gather(self.patterns, positions.kept))
+        indices = np.concatenate([np.searchsorted(palette, part).astype(np.uint16) for part in parts])
+        return Section("palette", (len(palette),), palette.tobytes() + pack_digits(indices, len(palette)))
+
+
+class _OnGrid:
+    def __init__(self, grid: GridForm) -> None:
+        self.grid, self.codes = grid, grid.codes.view(-1).numpy()
+        self.low, self.high = int(self.codes.min()), int(self.codes.max())
+        self.odd = all(np.count_nonzero(part & 1) == np.count_nonzero(part) for part in chunks(self.codes))
+
+    def alphabet(self, *, with_zero: bool) -> tuple[int, int, int]:
+        """The lowest code, the distance between codes, and how many there are."""
+        if with_zero or not self.odd:
+            return self.low, 1, self.high - self.low + 1
+        low, high = self.low or 1, self.high or -1
+        return low, 2, (high - low) // 2 + 1
+
+    def size(self, positions: Positions) -> int:
+        levels = self.alphabet(with_zero=positions.keeps_zeros)[2]
+        return self._scales(positions).nbytes + packed_size(_count(positions.kept, len(self.codes)), levels)
+
+    def encode(self, positions: Positions) -> Section:
+        low, stride, levels = self.alphabet(with_zero=positions.keeps_zeros)
+        digits = _gather(self.codes, positions.kept) - low
+        digits >>= stride - 1
+        parameters = (layout_number(self.grid.layout), self.grid.group or 0, low, stride, levels)
+        return Section("grid", parameters, self._scales(positions).tobytes() + pack_digits(digits, levels))
+
+    def _scales(self, positions: Positions) -> np.ndarray:
+        grid = self.grid
+        occupied = _occupied_runs(positions.kept, block_shape(grid.codes.shape), grid.layout, grid.group)
+        return bytes_of(tensor_from(_gather(patterns_of(grid.scales), occupied), grid.scales.dtype))
+
+
+def _decode_grid(
+    data: Bytes, shape: BlockShape, dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
+) -> Tensor:
+    number, length, low, stride, levels = parameters
+    layout, group = numbered_layout(number, shape), length or None
+    outputs, inputs, kernel = swapped_shape(shape, layout)
+    largest = max(abs(low), abs(low + stride * (levels - 1)))
+    require(dtype in FLOATS and 0 <= length <= inputs * kernel, "a grid does not fit its tensor")
+    require(stride in (1, 2) and levels >= 1 and largest <= LARGEST_LATTICE_CODE, "a grid is out of range")
+    occupied = _occupied_runs(kept, shape, layout, group)
+    split = _count(occupied, outputs * -(-inputs * kernel // length) if length else 1) * dtype.itemsize
+    require(split <= len(data), "scales are missing")
+    scales = tensor_from(_scatter(np.frombuffer(data[:split], f"u{dtype.itemsize}"), occupied), dtype)
+    digits = unpack_digits(data[split:], _count(kept, math.prod(shape)), levels)
+    codes = digits.astype(np.min_scalar_type(-2 * largest - 1))
+    codes *= stride
+    codes += low
+    runs = to_runs(torch.from_numpy(_scatter(codes, kept)).view(shape), layout, group)
+    return from_runs(dequantize(runs, scales[:, None]), shape, layout, group).view(-1)
+
+
+def _occupied_runs(
+    kept: np.ndarray | None, shape: BlockShape, layout: Layout, group: int | None
+) -> np.ndarray | None:
+    """Which runs keep an entry, and so have a scale in the file. None stands for all."""
+    return None if kept is None else to_runs(torch.from_numpy(kept).view(shape), layout, group).numpy().any(1)
+
+
+def _count(kept: np.ndarray | None, size: int) -> int:
+    return size if kept is None else int(np.count_nonzero(kept))
+
+
+def _gather(flat: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    return flat if kept is None else np.compress(kept, flat)
+
+
+def _scatter(values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    if kept is None:
+        return values
+    flat = np.zeros(len(kept), values.dtype)
+    flat[kept] = values
+    return flat

@@ -1,0 +1,71 @@
+"""Write a packed file, or work out its size."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_admm.errors import PackedFileError
+from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write
+from lightning_admm.storage.codec import as_bytes, encode, label
+from lightning_admm.storage.container import serialize
+from lightning_admm.storage.elements import SAFETENSORS_NAMES, tensor_from
+from lightning_admm.storage.manifest import PACKED_ENTRY
+from lightning_admm.storage.report import Report, TensorReport
+from lightning_admm.storage.state import Model, on_cpu, state_of, tied_names
+
+
+def save_packed(model: Model, path: AnyPath) -> Report:
+    """Write a model's state, bit for bit, in the smallest encoding that its values allow.
+
+    The file appears whole or not at all, and missing folders are created.
+
+    Args:
+        model: A module, or a `state_dict`.
+        path: The file to write, by convention with the suffix `.safetensors`.
+
+    Returns:
+        The sizes of the file and of each tensor in it.
+
+    Raises:
+        PackedFileError: A tensor holds NaN, an entry cannot be stored, or the file cannot be written.
+    """
+    data, report = _pack(model)
+    try:
+        with atomic_write(path) as file:
+            file.write(data)
+    except (OSError, ValueError) as error:
+        raise PackedFileError(cannot_write(path, error)) from error
+    return report
+
+
+def measure(model: Model) -> Report:
+    """The report that `save_packed` would return. Nothing is written."""
+    return _pack(model)[1]
+
+
+def _pack(model: Model) -> tuple[bytes, Report]:
+    state, versions = state_of(model)
+    listed: dict[str, dict[str, Any]] = {name: {"value": value} for name, value in state.items()}
+    entries: dict[str, Tensor] = {}
+    sections, rows = bytearray(), []
+    for name, names in tied_names(state).items():
+        tensor = on_cpu(name, state[name])
+        packed = encode(tensor) or (None if _fits_safetensors(name, tensor) else as_bytes(tensor))
+        if packed is None:
+            listed[name], entries[name] = {}, tensor
+            rows.append(TensorReport.of(names, tensor, "dense", tensor.nbytes))
+        else:
+            listed[name] = packed.describe()
+            sections += b"".join(section.data for section in packed.sections)
+            rows.append(TensorReport.of(names, tensor, label(packed), packed.stored_bytes))
+        listed.update({alias: {"tied": name} for alias in names[1:]})
+    if sections:
+        entries[PACKED_ENTRY] = tensor_from(sections, torch.uint8)
+    data = serialize({"tensors": listed, **({"modules": versions} if versions else {})}, entries)
+    return data, Report(len(data), tuple(rows))
+
+
+def _fits_safetensors(name: str, tensor: Tensor) -> bool:
+    reserved = name in (PACKED_ENTRY, "__metadata__")
+    return tensor.dtype in SAFETENSORS_NAMES and name.isprintable() and not reserved
