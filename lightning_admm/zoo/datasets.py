@@ -1,0 +1,124 @@
+"""Digits, MNIST, Fashion-MNIST and CIFAR-10."""
+
+from pathlib import Path
+
+import torch
+from torchvision import datasets
+
+from lightning_admm.errors import SetupError
+from lightning_admm.zoo.data_module import split_indices
+from lightning_admm.zoo.idx import read_idx
+from lightning_admm.zoo.in_memory import Batch, InMemoryData
+
+
+class Digits(InMemoryData):
+    """The 1,797 images of 8×8 pixels that come with scikit-learn. A fixed fifth is the test set.
+
+    Args:
+        batch_size: Images in a batch, on each device.
+        val_fraction: The share of the training images that is held out for validation.
+    """
+
+    image_shape = (1, 8, 8)
+    mean, std = (4.9,), (6.0,)
+
+    def __init__(self, *, batch_size: int = 64, val_fraction: float = 0.2) -> None:
+        super().__init__(batch_size, val_fraction)
+
+    def read(self, train: bool) -> Batch:
+        from sklearn.datasets import load_digits  # A second of start-up that other data need not pay.
+
+        pixels, labels = map(torch.as_tensor, load_digits(return_X_y=True))
+        chosen = split_indices(len(labels), 0.2)[0 if train else 1]
+        return pixels[chosen].byte().view(-1, *self.image_shape), labels[chosen].long()
+
+
+class _Downloadable(InMemoryData):
+    """A data set that torchvision can fetch.
+
+    Args:
+        root: The folder that holds the data set, or that it is downloaded to.
+        download: Whether to fetch files that are missing.
+        batch_size: Images in a batch, on each device.
+        val_fraction: The share of the training images that is held out for validation.
+    """
+
+    source: str
+
+    def __init__(
+        self, root: str = "data", *, download: bool = True, batch_size: int = 128, val_fraction: float = 0.1
+    ) -> None:
+        super().__init__(batch_size, val_fraction)
+        self.root, self.download = Path(root).expanduser(), download
+
+    def missing_files(self) -> list[Path]:
+        """The files that are needed and not there."""
+        raise NotImplementedError
+
+    def prepare_data(self) -> None:
+        missing = self.missing_files()
+        if not missing:
+            return
+        remedy = f"Put the files of {self.source} in {missing[0].parent}, or set root to where they are"
+        if not self.download:
+            raise SetupError(f"{missing[0]} does not exist. {remedy}, or set download to true.")
+        try:
+            getattr(datasets, self.source)(self.root, download=True)
+        except (OSError, RuntimeError) as error:
+            cause = " ".join(str(error).split())
+            raise SetupError(
+                f"{self.source} is not in {self.root} and could not be downloaded ({cause}). {remedy}."
+            ) from error
+
+
+class MNIST(_Downloadable):
+    """The handwritten digits of LeCun, Cortes and Burges, from IDX files in `root/MNIST/raw`."""
+
+    source = "MNIST"
+    image_shape = (1, 28, 28)
+    mean, std = (33.3,), (78.6,)
+
+    def missing_files(self) -> list[Path]:
+        return [path for train in (True, False) for path in self._files(train) if not path.is_file()]
+
+    def read(self, train: bool) -> Batch:
+        files = self._files(train)
+        images, labels = map(read_idx, files)
+        if images.shape != (*labels.shape, *self.image_shape[1:]):
+            raise SetupError(f"{files[0]} does not hold one 28×28 image for each label. Replace the files.")
+        return images[:, None], labels.long()
+
+    def _files(self, train: bool) -> list[Path]:
+        folder, prefix = self.root / self.source / "raw", "train" if train else "t10k"
+        plain = [folder / f"{prefix}-{kind}-ubyte" for kind in ("images-idx3", "labels-idx1")]
+        return [path if path.is_file() else path.with_suffix(".gz") for path in plain]
+
+
+class FashionMNIST(MNIST):
+    """The clothes of Xiao, Rasul and Vollgraf, from IDX files in `root/FashionMNIST/raw`."""
+
+    source = "FashionMNIST"
+    mean, std = (72.9,), (90.0,)
+
+
+class CIFAR10(_Downloadable):
+    """Krizhevsky's colour images, from `root/cifar-10-batches-py`. Training shifts and mirrors them."""
+
+    source = "CIFAR10"
+    image_shape = (3, 32, 32)
+    mean, std = (125.3, 123.0, 113.9), (63.0, 62.1, 66.7)
+    augment = True
+
+    def missing_files(self) -> list[Path]:
+        names = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch", "batches.meta"]
+        paths = [self.root / "cifar-10-batches-py" / name for name in names]
+        return [path for path in paths if not path.is_file()]
+
+    def read(self, train: bool) -> Batch:
+        try:
+            data = datasets.CIFAR10(self.root, train=train)
+        except RuntimeError as error:
+            raise SetupError(
+                f"The files in {self.root / 'cifar-10-batches-py'} are damaged. Delete them or replace them."
+            ) from error
+        return torch.from_numpy(data.data).permute(0, 3, 1, 2).contiguous(), torch.tensor(data.targets)

@@ -1,0 +1,66 @@
+"""Starting weights for fine-tuning, from torchvision or from a file."""
+
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
+from torchvision import models
+
+from lightning_admm.errors import SetupError
+
+
+def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
+    """Load `weights` into the network. A last layer for another number of classes stays as it is."""
+    path = Path(weights).expanduser()
+    state = _read(path) if path.suffix else _download(name, weights)
+    own = network.state_dict()
+    fitting = {key: state[key] for key in own if getattr(state.get(key), "shape", None) == own[key].shape}
+    head = [layer for layer, module in network.named_modules() if isinstance(module, nn.Linear | nn.Conv2d)][
+        -1
+    ]
+    absent = [
+        key
+        for key in own
+        if key not in fitting and not key.startswith(f"{head}.") and not key.endswith("num_batches_tracked")
+    ]
+    if absent:
+        raise SetupError(
+            f"The weights {weights} do not fit {name}: {absent[0]} is missing or has another shape. "
+            "Name the state_dict of this network."
+        )
+    network.load_state_dict(own | fitting)
+
+
+def _read(path: Path) -> Mapping[str, Tensor]:
+    remedy = "Set weights to a state_dict saved with torch.save or safetensors."
+    if not path.is_file():
+        raise SetupError(f"The weights file {path} does not exist. {remedy}")
+    try:
+        state = (
+            load_file(path)
+            if path.suffix.lower() == ".safetensors"
+            else torch.load(path, map_location="cpu", weights_only=True)
+        )
+    except (OSError, EOFError, LookupError, RuntimeError, pickle.UnpicklingError, SafetensorError) as error:
+        raise SetupError(f"The weights file {path} cannot be read. {remedy}") from error
+    if not isinstance(state, Mapping):
+        raise SetupError(f"{path} holds a {type(state).__name__}. {remedy}")
+    return state
+
+
+def _download(name: str, weights: str) -> Mapping[str, Tensor]:
+    offered = models.get_model_weights(name).__members__ if name in models.list_models(models) else {}
+    if weights not in offered:
+        choices = ", ".join([*offered, "the path of a state_dict file"])
+        raise SetupError(f"{name} has no weights named {weights!r}. Set weights to {choices} or null.")
+    try:
+        return offered[weights].get_state_dict(progress=True, check_hash=True, weights_only=True)
+    except (OSError, RuntimeError) as error:
+        raise SetupError(
+            f"The pretrained weights of {name} could not be downloaded from {offered[weights].url} "
+            f"({error}). Set weights to the path of a copy, or to null to start from random weights."
+        ) from error
