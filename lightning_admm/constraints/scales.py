@@ -57,14 +57,15 @@ def searched_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, la
         squares = rounding(in_units(rows, scales)).mul_(scales).sub_(rows).square_()
         return (squares if weights is None else squares.mul_(weights)).sum(1, keepdim=True)
 
+    sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
+    best = unclipped = sizes.amax(1, keepdim=True) / largest_code
+    lowest = error(best)
+
     def attempt(scales: Tensor) -> None:
         nonlocal best, lowest
         errors = error(scales)
         best, lowest = torch.where(errors < lowest, scales, best), torch.minimum(errors, lowest)
 
-    sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
-    best = unclipped = sizes.amax(1, keepdim=True) / largest_code
-    lowest = error(best)
     for ratio in _CLIPPING_RATIOS:
         attempt(unclipped * ratio)
     for ratio in _REFINEMENTS:

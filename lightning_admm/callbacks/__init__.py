@@ -1,0 +1,1 @@
+"""Lightning callbacks. They say when things happen, and `core` says what."""

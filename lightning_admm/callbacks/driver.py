@@ -1,0 +1,101 @@
+"""The hooks that `ADMM` and the baselines share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch.optim import Optimizer
+
+from lightning_admm.callbacks import checks
+from lightning_admm.callbacks.fitting import Fit
+from lightning_admm.callbacks.optimizer_steps import before_automatic_step
+from lightning_admm.constraints import Constraint
+from lightning_admm.core.method import Method
+from lightning_admm.core.patterns import as_rules, resolve
+from lightning_admm.core.targets import Group
+
+
+class Driver(Callback):
+    """Trains the module under constraints, by the methods that a subclass starts."""
+
+    def __init__(
+        self, constraints: Constraint | Mapping[str, Constraint | None], *, biases: bool = False
+    ) -> None:
+        self.constraints, self.biases = as_rules(constraints), biases
+        self._fit: Fit | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": None}
+
+    def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
+        """Start the methods from the live weights."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """The settings that a resumed run must share."""
+        raise NotImplementedError
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._fit = None
+        if stage == "fit":
+            checks.check_module(pl_module, self)
+            checks.check_trainer(trainer)
+            checks.find(trainer, Driver)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        groups = resolve(pl_module, self.constraints, biases=self.biases)
+        self._fit = Fit(
+            trainer, pl_module, groups, lambda groups: self.methods(trainer, groups), self.describe()
+        )
+        checks.check_optimized(trainer, self._fit.run.targets)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit:
+            self._fit.resume()
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if self._fit:
+            self._fit.before_batch(batch, batch_idx)
+
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        if self._fit and pl_module.automatic_optimization:
+            before_automatic_step(self._fit.run, trainer, optimizer)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if self._fit:
+            self._fit.after_batch(batch_idx)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit:
+            self._fit.run.show()
+        else:
+            self.on_test_start(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit:
+            self._fit.after_validation()
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        checks.check_feasible(pl_module, self.constraints, self.biases)
+
+    on_predict_start = on_test_start
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit:
+            self._fit.finish()
+            self._fit = None
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A fit with no step left to take skips `on_train_end`."""
+        self.on_train_end(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        fit, self._fit = self._fit, None
+        if fit:
+            fit.abort(exception)

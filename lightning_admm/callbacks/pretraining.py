@@ -1,0 +1,89 @@
+"""A dense phase before the constrained one."""
+
+from pathlib import Path
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+
+from lightning_admm.callbacks import timing
+from lightning_admm.callbacks.companion import Companion
+from lightning_admm.callbacks.shipping import on_first_rank, whole_state
+from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.mixin import holder_of
+from lightning_admm.storage import check_writable, save_packed
+
+
+class Pretraining(Companion):
+    """Trains without the constraint for the first epochs of the run.
+
+    Validation and checkpoints see the projected weights even now, so a dense score never counts
+    as the best. `EarlyStopping` starts to count when this phase ends.
+
+    Args:
+        epochs: How many of `max_epochs` are dense.
+        restart_optimizer: Call `configure_optimizers` again when the phase ends, so that the
+            optimizer and its schedule start afresh.
+        save_to: Write the dense weights to this packed file when the phase ends.
+    """
+
+    def __init__(
+        self, epochs: int, *, restart_optimizer: bool = False, save_to: str | Path | None = None
+    ) -> None:
+        check_number("Pretraining's epochs", epochs, 0, whole=True)
+        self.epochs, self.restart_optimizer, self.save_to = epochs, restart_optimizer, save_to
+
+    def is_on(self, trainer: Trainer) -> bool:
+        """Whether the current epoch is a dense one. `fast_dev_run` has none."""
+        return trainer.current_epoch < self._epochs(trainer)
+
+    def _epochs(self, trainer: Trainer) -> int:
+        return 0 if timing.is_dry_run(trainer) else self.epochs
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage != "fit":
+            return
+        if self._epochs(trainer) >= timing.planned_end(trainer)[0]:
+            raise SetupError(
+                f"Pretraining takes {self.epochs} epochs and max_epochs is {trainer.max_epochs}, which leaves "
+                "none for the constraint. max_epochs counts both phases: raise it, or shorten the pretraining."
+            )
+        if (path := self.save_to) is not None:
+            on_first_rank(trainer, lambda: check_writable(path))
+        holder_of(pl_module).dense_epochs = self._epochs(trainer) if self.restart_optimizer else 0
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        holder_of(pl_module).dense_epochs = 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        dense_steps = self._epochs(trainer) * -(
+            -trainer.num_training_batches // trainer.accumulate_grad_batches
+        )
+        if timing.planned_end(trainer)[1] <= dense_steps:
+            warn(
+                f"max_steps={trainer.max_steps} ends the run within pretraining, which takes {dense_steps} steps. Raise it."
+            )
+
+    def hold_early_stopping(self, trainer: Trainer) -> None:
+        """Make each `EarlyStopping` forget the scores so far, so that the next one is a new best."""
+        for callback in trainer.early_stopping_callbacks:
+            if isinstance(callback, EarlyStopping):
+                callback.wait_count = 0
+                callback.best_score = torch.tensor(torch.inf if callback.mode == "min" else -torch.inf)
+
+    def save_dense(self, trainer: Trainer) -> None:
+        """Write the weights that the phase ends with, if asked to."""
+        if (path := self.save_to) is not None and self._epochs(trainer):
+            state = whole_state(trainer)
+            on_first_rank(trainer, lambda: save_packed(state, path))
+
+    def restart(self, trainer: Trainer, *, keep_state: bool) -> None:
+        """Build the second phase's optimizers and schedulers, if asked to. A resumed run keeps their state."""
+        if not (self.restart_optimizer and self._epochs(trainer)):
+            return
+        old = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]
+        trainer.strategy.setup_optimizers(trainer)
+        new = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]
+        for fresh, restored in zip(new, old, strict=True) if keep_state else ():
+            fresh.load_state_dict(restored.state_dict())  # type: ignore[attr-defined]

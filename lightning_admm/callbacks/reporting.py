@@ -1,0 +1,93 @@
+"""Send figures to the loggers and the progress bar."""
+
+from collections.abc import Mapping
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
+
+from lightning_admm.constraints.exact import widen
+from lightning_admm.core import shards
+from lightning_admm.core.method import Phase
+from lightning_admm.core.run import Run
+
+_ANNOUNCEMENTS = {
+    Phase.PRETRAINING: "dense pretraining; validation scores the projected weights",
+    Phase.ADMM: "ADMM",
+    Phase.STRAIGHT_THROUGH: "straight-through training, which is not ADMM",
+    Phase.FIXED_CODES: "training the scales under fixed codes, which is not ADMM",
+    Phase.FIXED_MASK: "training under a fixed mask, which is not ADMM",
+    Phase.PROJECTED_GRADIENT: "projected gradient descent",
+    Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
+}
+
+
+def publish(
+    trainer: Trainer, metrics: Mapping[str, float], bar: Mapping[str, float | str], *, in_batch: bool
+) -> None:
+    """Log figures on Lightning's own step axis. `self.log` would round byte counts to float32."""
+    tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}
+    trainer.callback_metrics.update(tensors)
+    trainer.logged_metrics.update(tensors)
+    trainer.progress_bar_metrics.update(bar)  # type: ignore[arg-type]
+    step = max(trainer.fit_loop.epoch_loop._batches_that_stepped - (not in_batch), 0)
+    for logger in trainer.loggers:
+        logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=step)
+
+
+def say(trainer: Trainer, module: LightningModule, text: str) -> None:
+    """Show a line without breaking the progress bar."""
+    (module.print if trainer.progress_bar_callback else rank_zero_info)(text)
+
+
+class Reporter:
+    """Logs a run's figures, and announces each phase."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._loss_sum: torch.Tensor | float = 0.0
+        self._losses = 0
+        self._phases: set[Phase] = set()
+
+    def before_batch(self, trainer: Trainer, module: LightningModule) -> None:
+        """Announce the phases that begin with this batch."""
+        phases = {method.phase for method in self._run.methods}
+        for phase in sorted(phases - self._phases):
+            say(
+                trainer,
+                module,
+                f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.",
+            )
+        self._phases = phases
+
+    def before_advance(self, logged: bool) -> dict[str, float]:
+        """Take in the batch's loss. For a logged step, give the figures that the update is about to change."""
+        run = self._run
+        if run.task_loss is not None:
+            self._loss_sum, self._losses = self._loss_sum + widen(run.task_loss).mean(), self._losses + 1
+            run.task_loss = None
+        penalty, run.penalty = run.penalty, None
+        if not logged:
+            return {}
+        metrics: dict[str, float] = {"admm/phase": min(self._phases).value}
+        sums, counts = zip(*shards.from_every_rank((float(self._loss_sum), self._losses)), strict=True)
+        self._loss_sum, self._losses = 0.0, 0
+        if sum(counts):
+            metrics["admm/task_loss"] = sum(sums) / sum(counts)
+        if run.textbook:
+            metrics["admm/penalty"] = float(run.textbook.penalty_value() if penalty is None else penalty)
+        if run.started:
+            metrics["admm/rho"] = max(method.rho for method in run.methods)
+        return metrics
+
+    def log(self, trainer: Trainer, metrics: dict[str, float]) -> None:
+        """Log those figures with the latest residuals."""
+        residuals = self._run.residuals
+        bar: dict[str, float | str] = {
+            "phase": Phase(int(metrics["admm/phase"])).name.lower().replace("_", "-")
+        }
+        if residuals.entries or metrics["admm/phase"] in (Phase.FIXED_CODES, Phase.FIXED_MASK):
+            metrics["admm/primal_residual"], metrics["admm/dual_residual"] = residuals.primal, residuals.dual
+            metrics["admm/relative_gap"] = bar["gap"] = residuals.relative_gap
+            metrics["admm/codes_changed"] = residuals.codes_changed
+        publish(trainer, metrics, bar, in_batch=True)

@@ -1,0 +1,45 @@
+"""Log how small the packed file is."""
+
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_admm.callbacks.reporting import publish
+from lightning_admm.callbacks.shipping import AtEnd, with_live_state, with_shipped_state
+from lightning_admm.mixin import holder_of
+from lightning_admm.storage import Report, measure
+from lightning_admm.tables import print_report
+
+
+class StorageMonitor(AtEnd):
+    """Logs the packed file's size after each epoch, and prints a per-layer table at the end.
+
+    It packs the feasible weights in memory, so the bytes are the file's. The last figures and the
+    table are those of the weights that `PackedExport` writes.
+    """
+
+    _constrained: frozenset[str] = frozenset()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        run = holder_of(pl_module).run
+        self._constrained = frozenset(target.name for target in run.targets) if run else frozenset()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log(trainer, with_live_state(trainer, measure))
+
+    def at_end(self, trainer: Trainer) -> None:
+        report = with_shipped_state(trainer, measure)
+        self._log(trainer, report)
+        if trainer.is_global_zero:
+            print_report(report)
+
+    def _log(self, trainer: Trainer, report: Report) -> None:
+        rows = [row for row in report.tensors if self._constrained.intersection((row.name, *row.aliases))]
+        rows = rows or [row for row in report.tensors if len(row.shape) > 1]
+        weights = max(sum(row.numel for row in rows), 1)
+        metrics = {
+            "storage/bytes": report.file_bytes,
+            "storage/dense_bytes": report.dense_bytes,
+            "storage/compression_ratio": report.compression_ratio,
+            "storage/density": sum(row.nonzeros for row in rows) / weights,
+            "storage/bits_per_weight": 8 * sum(row.stored_bytes for row in rows) / weights,
+        }
+        publish(trainer, metrics, {"smaller": f"{report.compression_ratio:.1f}x"}, in_batch=False)

@@ -1,0 +1,198 @@
+"""Decide which parameters each constraint covers."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from torch import nn
+
+from lightning_admm.constraints import Channels, Constraint
+from lightning_admm.constraints.layout import layout_of
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.errors import SetupError, warn
+
+Constraints = Constraint | Mapping[str, Constraint | None]
+
+_NORM_CLASS = re.compile(r"Norm(\dd)?$")
+_DERIVED = re.compile(r"(?P<layer>.*?)\.?(parametrizations\.\w+\.original\d*|(?<![^.])weight_(g|v|orig))$")
+_NAMES_LISTED = 60
+
+
+def plain_name(name: str) -> str:
+    """A name without the parts that `torch.compile` and activation checkpointing insert."""
+    return name.replace("_orig_mod.", "").replace("_checkpoint_wrapped_module.", "")
+
+
+def as_rules(constraints: Constraints) -> dict[str, Constraint | None]:
+    """The constraints as a mapping from patterns, checked."""
+    rules: dict[str, Constraint | None] = (
+        dict(constraints) if isinstance(constraints, Mapping) else {"*": constraints}
+    )
+    for pattern, rule in rules.items():
+        if isinstance(rule, type) and issubclass(rule, Constraint):
+            raise SetupError(
+                f"Got the class {rule.__name__}. Call it to make a constraint: {rule.__name__}(...)."
+            )
+        if not isinstance(pattern, str) or not (rule is None or isinstance(rule, Constraint)):
+            raise SetupError(
+                f"{rule!r} under {pattern!r} is not a constraint under a name pattern. "
+                "Pass one such as Binary(), or a mapping such as {'head.*': None, '*': Binary()}."
+            )
+    if all(rule is None for rule in rules.values()):
+        raise SetupError(
+            "No constraint was given. Pass one such as Binary(), or end the mapping with '*': Binary()."
+        )
+    return rules
+
+
+@dataclass(frozen=True, eq=False)
+class _Slot:
+    """One name of a parameter. A tied parameter has several."""
+
+    name: str
+    layer: nn.Module
+    attribute: str
+    parameter: nn.Parameter
+
+    def is_taken_by(self, pattern: str, biases: bool) -> bool:
+        """Wildcards take weights only, and biases when asked to. A full name takes anything."""
+        if pattern == self.name:
+            return True
+        if not fnmatchcase(self.name, pattern):
+            return False
+        if any(_NORM_CLASS.search(kind.__name__) for kind in type(self.layer).__mro__):
+            return False
+        if nn.parameter.is_lazy(self.parameter):
+            return True
+        if self.attribute in ("bias_k", "bias_v") or (self.parameter.ndim == 1 and "bias" in self.attribute):
+            return biases or "bias" in pattern.rpartition(".")[2]
+        return self.parameter.ndim >= 2 and self.parameter.numel() > 0
+
+
+def resolve(
+    model: nn.Module, constraints: Constraints, *, biases: bool = False, frozen: bool = False
+) -> list[Group]:
+    """Group the model's parameters by the constraint of the first pattern that takes them.
+
+    Args:
+        model: The network.
+        constraints: One constraint, or a mapping from name patterns to a constraint or None.
+        biases: Let wildcards take biases too.
+        frozen: Also cover parameters that need no gradient, instead of skipping them with a warning.
+    """
+    rules = as_rules(constraints)
+    slots = [
+        _Slot(plain_name(f"{path}.{attribute}".lstrip(".")), layer, attribute, parameter)
+        for path, layer in model.named_modules(remove_duplicate=False)
+        for attribute, parameter in layer.named_parameters(recurse=False, remove_duplicate=False)
+    ]
+    winners = {slot: next((p for p in rules if slot.is_taken_by(p, biases)), None) for slot in slots}
+    for pattern in rules.keys() - winners.values():
+        _check_idle_pattern(pattern, rules, winners, biases)
+    aliases: dict[int, list[_Slot]] = {}
+    for slot in slots:
+        aliases.setdefault(id(slot.parameter), []).append(slot)
+    chosen = []
+    for names in aliases.values():
+        constraint = _agreed({slot.name: rules[p] for slot in names if (p := winners[slot]) is not None})
+        if constraint is not None:
+            chosen.append((_target(names, model), constraint))
+    return _grouped(chosen if frozen else _trainable(chosen), slots)
+
+
+def _check_idle_pattern(
+    pattern: str, rules: Mapping[str, Constraint | None], winners: Mapping[_Slot, str | None], biases: bool
+) -> None:
+    """Refuse a pattern that has no effect, unless it only says again what holds without it."""
+    earlier = {winner for slot, winner in winners.items() if winner and slot.is_taken_by(pattern, biases)}
+    matched = [slot.name for slot in winners if fnmatchcase(slot.name, pattern)]
+    if earlier:
+        if any(repr(rules[winner]) != repr(rules[pattern]) for winner in earlier):
+            raise SetupError(
+                f"The pattern {pattern!r} never applies: the first match wins, and {min(earlier)!r} comes "
+                "before it. Put the narrower pattern first."
+            )
+    elif not matched:
+        raise SetupError(
+            f"The pattern {pattern!r} matches no parameter. Patterns match whole names, so a layer is "
+            f"'layer.*'. The parameters are: {listing(slot.name for slot in winners)}."
+        )
+    elif rules[pattern] is not None:
+        raise SetupError(
+            f"The pattern {pattern!r} matches only {listing(matched)}, and wildcards take only weights of two "
+            "or more dimensions outside normalization layers. Give the full names, or set biases=True."
+        )
+
+
+def _agreed(choices: Mapping[str, Constraint | None]) -> Constraint | None:
+    """The one constraint that the names of a tied parameter ask for."""
+    if len({repr(choice) for choice in choices.values()}) > 1:
+        conflict = " and ".join(f"{name} gets {choice!r}" for name, choice in choices.items())
+        raise SetupError(
+            f"One tied parameter has two constraints: {conflict}. Give all its names the same one."
+        )
+    return next(iter(choices.values()), None)
+
+
+def _target(names: list[_Slot], model: nn.Module) -> Target:
+    first = names[0]
+    if nn.parameter.is_lazy(first.parameter):
+        raise SetupError(
+            f"{first.name} belongs to a lazy layer and has no shape yet. Run one forward pass first."
+        )
+    if not first.parameter.is_floating_point() or first.parameter.ndim == 0:
+        raise SetupError(f"{first.name} is not an array of real floating-point numbers. Map it to None.")
+    derived = _DERIVED.match(first.name)
+    if derived and ("parametrizations" in first.name or hasattr(first.layer, "weight")):
+        layer = derived["layer"]
+        raise SetupError(
+            f"The layer {layer or type(model).__name__} computes its weight from {first.name} (weight_norm, "
+            "spectral_norm, pruning or another parametrization), so the weight it uses would not be feasible. "
+            f"Remove the parametrization, or leave the layer out with {{'{layer + '.' if layer else ''}*': None}}."
+        )
+    # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
+    layouts = [layout_of(slot.layer, slot.attribute) for slot in names]
+    return Target(first.name, first.parameter, min(layouts, key=lambda layout: layout.transposed))
+
+
+def _trainable(chosen: list[tuple[Target, Constraint]]) -> list[tuple[Target, Constraint]]:
+    skipped = [target.name for target, _ in chosen if not target.parameter.requires_grad]
+    if skipped and len(skipped) == len(chosen):
+        raise SetupError(f"Every weight to constrain is frozen: {listing(skipped)}. Unfreeze at least one.")
+    if skipped:
+        warn(
+            f"These weights are frozen, so they stay as they are: {listing(skipped)}. Unfreeze them, or map them to None."
+        )
+    return [pair for pair in chosen if pair[0].parameter.requires_grad]
+
+
+def _grouped(chosen: list[tuple[Target, Constraint]], slots: list[_Slot]) -> list[Group]:
+    if not chosen:
+        raise SetupError(
+            "The patterns leave no weight to constrain. Map at least one weight to a constraint."
+        )
+    members: dict[int, list[Target]] = {}
+    for target, constraint in chosen:
+        members.setdefault(id(constraint), []).append(target)
+    distinct = {id(constraint): constraint for _, constraint in chosen}
+    groups = [Group(distinct[key], targets) for key, targets in members.items()]
+    for group in groups:
+        for message in group.constraint.review({target.name: target.shape for target in group.targets}):
+            warn(message)
+    last, constraint = chosen[-1]
+    is_last = (
+        last.parameter is [slot.parameter for slot in slots if slot.parameter.ndim >= last.parameter.ndim][-1]
+    )
+    if is_last and len(chosen) > 1 and isinstance(getattr(constraint, "sparsity", constraint), Channels):
+        warn(
+            f"Channels also covers the last layer, {last.name}, whose channels may be the model's outputs. If so, map it to None."
+        )
+    return groups
+
+
+def listing(names: Iterable[str]) -> str:
+    """Names for a message, cut short if there are very many."""
+    every = list(names)
+    more = f" and {len(every) - _NAMES_LISTED} more" if len(every) > _NAMES_LISTED else ""
+    return ", ".join(every[:_NAMES_LISTED]) + more

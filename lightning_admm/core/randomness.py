@@ -1,0 +1,31 @@
+"""Save and restore the global random generators, as tensors and plain values that load safely."""
+
+import random
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def random_state(device: torch.device) -> dict[str, Any]:
+    """The state of Python's, NumPy's and torch's generators, with the one of `device`."""
+    _, key, *rest = np.random.get_state()
+    state = {
+        "python": random.getstate(),
+        "numpy": (torch.from_numpy(np.asarray(key, np.int64)), *rest),
+        "cpu": torch.get_rng_state(),
+    }
+    if device.type != "cpu":
+        state[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
+def set_random_state(state: dict[str, Any], device: torch.device) -> None:
+    """Put back what `random_state` gave."""
+    version, words, spare = state["python"]
+    random.setstate((version, tuple(words), spare))
+    key, place, has_spare, spare = state["numpy"]
+    np.random.set_state(("MT19937", key.cpu().numpy().astype(np.uint32), place, has_spare, spare))
+    torch.set_rng_state(state["cpu"].cpu())
+    if device.type != "cpu" and device.type in state:
+        torch.get_device_module(device).set_rng_state(state[device.type].cpu(), device)

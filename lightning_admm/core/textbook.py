@@ -1,0 +1,197 @@
+"""ADMM as the papers state it: the penalty joins the loss, and there is no heuristic."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.exact import widen
+from lightning_admm.core import shards
+from lightning_admm.core.inner_stop import Inexact, InnerStop, Patience
+from lightning_admm.core.iteration import dual_update_, penalty, penalty_gradient
+from lightning_admm.core.method import Clock, Method, Phase
+from lightning_admm.core.residuals import Residuals, measure
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.core.updates import Update
+from lightning_admm.errors import SetupError, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of textbook ADMM. `next_rho` gives ρ after each iteration."""
+
+    rho: float
+    every_n_epochs: int | None = None
+    every_n_steps: int | None = None
+    update: Update = field(default_factory=Update)
+    inner_stop: InnerStop | None = None
+    order: str = "dual-first"
+    offload: bool = False
+    next_rho: Callable[[float, Residuals], float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.every_n_epochs is not None and self.every_n_steps is not None:
+            raise SetupError("every_n_epochs and every_n_steps both set the length of an x-update. Give one.")
+        for name in ("every_n_epochs", "every_n_steps"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 1, whole=True)
+        if not isinstance(self.update, Update):
+            raise SetupError(f"update is {self.update!r}. Set it to Randomized(p), Soft(beta) or None.")
+        if not isinstance(self.inner_stop, InnerStop | None):
+            raise SetupError(
+                f"inner_stop is {self.inner_stop!r}. Set it to Inexact(gamma), Patience(monitor, n) or None."
+            )
+
+
+class Textbook(Method):
+    """From y = P(x) and λ = 0: the optimizer minimises L over x, then λ and y are updated."""
+
+    phase = Phase.ADMM
+    weight_state = ("y", "lam", "x_previous")
+    plain_state = (
+        "rho",
+        "first_rho",
+        "seed",
+        "iterations",
+        "inner_steps",
+        "inner_epochs",
+        "scores",
+        "history",
+    )
+
+    def __init__(self, groups: Sequence[Group], settings: Settings, rho: float | None = None) -> None:
+        super().__init__(groups)
+        self.settings, self.rho, self.first_rho = settings, rho or settings.rho, settings.rho
+        self.seed = shards.from_every_rank(torch.initial_seed())[0] % 2**31
+        self.iterations = self.inner_steps = self.inner_epochs = 0
+        self.scores: list[float] = []
+        self.history: list[list[float]] = []
+        self.y = [
+            self._stored(y)
+            for group in groups
+            for y in group.prox([widen(x) for x in group.weights()], 1 / self.rho)
+        ]
+        self.lam = [torch.zeros_like(y) for y in self.y]
+        self.x_previous = [
+            self._stored(t.x) for t in self.targets if isinstance(settings.inner_stop, Inexact)
+        ]
+        self.ending = self._solved = False
+        self._counted: set[Target] = set()
+
+    def _stored(self, value: Tensor) -> Tensor:
+        return widen(value).to("cpu" if self.settings.offload else value.device, copy=True)
+
+    def _terms(self) -> Iterator[tuple[Target, Tensor, Tensor]]:
+        """Each target with its y and λ, on its own device."""
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            yield target, y.to(target.parameter.device), lam.to(target.parameter.device)
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the gradients already hold a penalty from `differentiable_penalty`."""
+        return bool(self._counted)
+
+    def penalty_value(self) -> Tensor:
+        """The penalty, outside autograd."""
+        values = [shards.total(penalty(t.x - y, lam, self.rho), t.parameter) for t, y, lam in self._terms()]
+        return torch.stack(values).sum()
+
+    def differentiable_penalty(self) -> Tensor:
+        """The penalty. Where its gradient flows back, `add_gradients` does not add that again."""
+        values = []
+        for target, y, lam in self._terms():
+            gap = target.parameter - y
+            if gap.requires_grad:
+                gap.register_hook(lambda _, target=target: self._counted.add(target))
+            values.append(penalty(gap, lam, self.rho))
+        return torch.stack(values).sum()
+
+    def add_gradients(self, parameters: Collection[Tensor], scale: float | Tensor) -> None:
+        """Add the penalty's gradient, times `scale`, for those targets that are among `parameters`."""
+        stepping = {id(parameter) for parameter in parameters}
+        for target, y, lam in self._terms():
+            parameter = target.parameter
+            if id(parameter) not in stepping or not parameter.requires_grad:
+                continue
+            if target in self._counted:
+                self._counted.remove(target)
+                continue
+            if parameter.grad is None or parameter.grad.is_sparse:
+                parameter.grad = (
+                    torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
+                )
+            gradient = penalty_gradient(target.x - y, lam, self.rho)
+            shards.local(parameter.grad).add_(
+                gradient if isinstance(scale, float) and scale == 1 else gradient * scale
+            )
+
+    def observe(self, gradient_scale: float | Tensor) -> None:
+        rule = self.settings.inner_stop
+        if not isinstance(rule, Inexact):
+            return
+        squares = torch.zeros(3, dtype=torch.float64)
+        for (target, y, _), previous in zip(self._terms(), self.x_previous, strict=True):
+            grad = target.parameter.grad
+            gradient = torch.zeros_like(y) if grad is None else shards.local(grad) / gradient_scale
+            vectors = (widen(gradient), target.x - y, target.x - previous.to(y.device))
+            squares += shards.total(torch.stack([v.square().sum() for v in vectors]), target.parameter).cpu()
+        gradient_norm, gap, moved = squares.sqrt().tolist()
+        self._solved = rule.is_met(gradient_norm, gap, moved, self.rho)
+
+    def advance(self, clock: Clock) -> None:
+        self.inner_steps += clock.stepped
+        self.inner_epochs += clock.epoch_ended
+        self.ending = clock.run_ended
+        if clock.stepped:
+            self._counted.clear()
+        steps, epochs = self.settings.every_n_steps, self.settings.every_n_epochs
+        due = self.inner_steps >= steps if steps else self.inner_epochs >= (epochs or 1)
+        if self.inner_steps and (due or self._solved):
+            self.iterate()
+
+    def score(self, value: float) -> None:
+        """Note the monitored metric, and end the x-update if `Patience` has run out."""
+        rule = self.settings.inner_stop
+        if isinstance(rule, Patience) and self.inner_steps:
+            self.scores.append(value)
+            if rule.is_met(self.scores):
+                self.iterate()
+
+    def iterate(self) -> None:
+        """End the x-update: update λ and y, and then ρ."""
+        self.residuals = self._update(self.y, self.lam)
+        self.history.append([self.rho, self.residuals.relative_gap, self.residuals.codes_changed])
+        self.iterations += 1
+        self.inner_steps, self.inner_epochs, self.scores, self._solved = 0, 0, [], False
+        for target, previous in zip(self.targets, self.x_previous, strict=False):
+            previous.copy_(target.x)
+        if self.settings.next_rho:
+            self.rho = self.settings.next_rho(self.rho, self.residuals)
+
+    def _update(self, ys: list[Tensor], lams: list[Tensor]) -> Residuals:
+        """Update λ in place and replace the entries of `ys`, in the chosen order."""
+
+        def ascend() -> None:
+            for target, y, lam in zip(self.targets, ys, lams, strict=True):
+                dual_update_(lam, target.x, y, self.rho)
+
+        if self.settings.order == "dual-first":
+            ascend()
+        residuals = Residuals()
+        constraints = [group.constraint for group in self.groups for _ in group.targets]
+        seed = self.seed + 1_000_003 * self.iterations
+        for i, y in enumerate(self.settings.update(self.groups, ys, lams, self.rho, seed)):
+            residuals += measure(constraints[i], self.targets[i], self.targets[i].x, y, ys[i], self.rho)
+            ys[i] = y.to(lams[i].device)
+        if self.settings.order == "projection-first":
+            ascend()
+        return residuals
+
+    def answer(self) -> Iterator[Tensor]:
+        """P(y). If the run ends within an x-update, y is what closing that x-update gives."""
+        ys = list(self.y)
+        if self.inner_steps and (self.ending or isinstance(self.settings.inner_stop, Patience)):
+            self._update(ys, [lam.clone() for lam in self.lam])
+        for group, own in self.by_group(ys):
+            yield from group.project(own)

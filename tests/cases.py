@@ -1,0 +1,108 @@
+"""An example of every constraint, each with a test of feasibility that does not use its projection."""
+
+import inspect
+import math
+
+import torch
+
+import lightning_admm
+from lightning_admm import (
+    L1,
+    Ball,
+    Binary,
+    Channels,
+    Constraint,
+    Joint,
+    Lattice,
+    NofM,
+    Sparse,
+    Ternary,
+    Uniform,
+)
+
+
+def groups_of(w, scale):
+    rows = w.flatten(1) if w.ndim > 1 else w[None]
+    if scale in ("tensor", None):
+        return [w.flatten()]
+    return list(rows) if scale == "channel" else [part for row in rows for part in row.split(scale)]
+
+
+def on_odd_levels(values, top, fixed):
+    sizes = values.double().abs().unique()
+    if not sizes.any():
+        return not fixed
+    slack = 2 * torch.finfo(values.dtype).eps
+    for unit in [1.0] if fixed else [sizes[-1] / code for code in range(1, top + 1, 2)]:
+        codes = ((sizes / unit / 2).floor() * 2 + 1).clamp(max=top)
+        if torch.allclose(codes * unit, sizes, rtol=slack, atol=0) and len(sizes) <= (top + 1) // 2:
+            return True
+    return False
+
+
+def on_grid(grid, w, zeros=False):
+    if isinstance(grid, Lattice):
+        units = (w[w != 0] if zeros else w).double() / grid.step
+        low, high = (
+            (-math.inf if grid.low is None else grid.low),
+            (math.inf if grid.high is None else grid.high),
+        )
+        codes = units.round()
+        inside = (codes * grid.step >= low - 1e-9) & (codes * grid.step <= high + 1e-9)
+        return bool(inside.all()) and torch.allclose(units, codes, rtol=2 * torch.finfo(w.dtype).eps, atol=0)
+    top = 2**grid.bits - 1 if isinstance(grid, Uniform) else 1
+    zeros = zeros or isinstance(grid, Ternary)
+    parts = [part[part != 0] if zeros else part for part in groups_of(w, grid.scale)]
+    return all(on_odd_levels(part, top, grid.scale is None) for part in parts if len(part))
+
+
+def is_feasible(constraint, weights):
+    """Whether tensors stored outputs first obey the constraint."""
+    weights = [w.detach() for w in weights]
+    if isinstance(constraint, Joint):
+        return is_feasible(constraint.sparsity, weights) and all(
+            on_grid(constraint.grid, w, True) for w in weights
+        )
+    if isinstance(constraint, Sparse):
+        pools = [torch.cat([w.flatten() for w in weights])] if constraint.scope == "global" else weights
+        limits = [
+            constraint.count if constraint.density is None else constraint.density * p.numel() for p in pools
+        ]
+        return all(
+            int(pool.count_nonzero()) <= limit + 1e-9 for pool, limit in zip(pools, limits, strict=True)
+        )
+    if isinstance(constraint, NofM):
+        runs = [
+            (run, min(1, w.ndim - 1)) for w in weights for run in w.split(constraint.m, min(1, w.ndim - 1))
+        ]
+        return all((run.count_nonzero(axis) <= constraint.n).all() for run, axis in runs)
+    if isinstance(constraint, Channels):
+        return all(
+            int(w.reshape(len(w), -1).any(1).sum()) <= max(1, constraint.density * len(w)) for w in weights
+        )
+    if isinstance(constraint, Ball):
+        return sum(float(w.double().square().sum()) for w in weights) ** 0.5 <= constraint.radius * (1 + 1e-6)
+    if isinstance(constraint, L1):
+        return any((w == 0).any() for w in weights)
+    return all(on_grid(constraint, w) for w in weights)
+
+
+SETS = [
+    Binary(),
+    Ternary(scale=5),
+    Uniform(3),
+    Lattice(0.1, -0.5, 0.5),
+    Sparse(density=0.3),
+    NofM(2, 4),
+    Channels(0.75),
+    Joint(NofM(2, 4), Uniform(4)),
+    Joint(Sparse(density=0.3), Binary()),
+]
+CONVEX = [L1(0.002), Ball(3.0)]
+
+
+def exported_constraints():
+    exported = (getattr(lightning_admm, name) for name in lightning_admm.__all__)
+    return {
+        k for k in exported if inspect.isclass(k) and issubclass(k, Constraint) and not inspect.isabstract(k)
+    }
