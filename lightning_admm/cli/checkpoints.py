@@ -1,0 +1,32 @@
+"""Reading a checkpoint without running any code in it."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_admm.errors import SetupError
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The contents of a Lightning checkpoint."""
+    remedy = "Name a .ckpt file from a run's checkpoints folder."
+    if not path.is_file():
+        raise SetupError(
+            f"The checkpoint {path} {'is a folder' if path.is_dir() else 'does not exist'}. {remedy}"
+        )
+    if path.suffix.lower() == ".safetensors":
+        raise SetupError(f"{path} is no checkpoint. A packed file goes to `inspect`, or after --packed.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (OSError, EOFError, LookupError, RuntimeError, ValueError, pickle.UnpicklingError) as error:
+        if "Unsupported global" in str(error):
+            raise SetupError(
+                f"{path} holds Python objects, and loading them could run code. Keep the module's "
+                "hyperparameters to plain values, with save_hyperparameters(ignore=...)."
+            ) from error
+        raise SetupError(f"{path} is damaged or no checkpoint. {remedy}") from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
+        raise SetupError(f"{path} has no state_dict entry, so it is no Lightning checkpoint. {remedy}")
+    return checkpoint

@@ -1,0 +1,113 @@
+import os
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from lightning_admm import load_packed
+from lightning_admm.cli.run_folder import claim
+from lightning_admm.zoo import Digits
+from lightning_admm.zoo.networks import build_network
+from tests.cli.lines import FIT
+
+LISTED = """
+trainer:
+  callbacks:
+    - class_path: lightning_admm.ADMM
+      init_args:
+        rho: 1e-2
+        constraints:
+          network.5.*: null
+          "*": {class_path: Sparse, init_args: {count: 100}}
+    - class_path: Pretraining
+      init_args: {epochs: 1, save_to: dense.safetensors}
+    - class_path: PackedExport
+      init_args: {path: out/small.safetensors}
+    - class_path: ModelCheckpoint
+      init_args: {dirpath: kept, save_top_k: -1}
+"""
+
+
+def accuracy(path, width=16):
+    """The validation accuracy of a bare network with the weights of a packed file."""
+    network, data = build_network("digits-mlp", 10, width), Digits()
+    network.load_state_dict({key.removeprefix("network."): value for key, value in load_packed(path).items()})
+    data.setup("fit")
+    return torch.cat([network(x).argmax(1) == y for x, y in data.val_dataloader()]).float().mean().item()
+
+
+def printed(out, label):
+    return pytest.approx(float(re.search(rf"{label}.*val/accuracy (\S+)", out)[1]), abs=1e-4)
+
+
+def test_the_demo_is_binary_accurate_and_ten_times_smaller(cli):
+    out = cli("fit --config digits-binary --trainer.enable_progress_bar=false").out
+    path = Path(re.search(r"Packed file: (.*)", out)[1])
+    state = load_packed(path)
+    assert all(len(row.abs().unique()) == 1 for value in state.values() if value.ndim == 2 for row in value)
+    assert 10 * path.stat().st_size <= sum(value.nbytes for value in state.values())
+    assert f"Size: {path.stat().st_size:,} bytes" in out
+    assert 0.95 < accuracy(path, width=256) == printed(out, "Packed file, reloaded")
+    assert "end of pretraining" in out
+
+
+def test_a_run_writes_its_folder_and_nothing_else(trained):
+    assert [path.name for path in trained.folder.parents[1].iterdir()] == ["runs"]
+    names = {path.name for path in trained.folder.iterdir()}
+    assert names == {"checkpoints", "config.yaml", "hparams.yaml", "metrics.csv", "model.safetensors"}
+
+
+def test_listed_callbacks_keep_their_files_in_each_run_and_a_saved_config_repeats_it(cli):
+    Path("listed.yaml").write_text(LISTED)
+    out = cli(f"{FIT} --config listed.yaml").out
+    first, second, third = (Path("runs", name) for name in ("digits-binary-1", "config-1", "digits-binary-2"))
+    state = load_packed(first / "out/small.safetensors")
+    assert sum(state[f"network.{layer}.weight"].count_nonzero() for layer in (1, 3)) == 100
+    assert accuracy(first / "dense.safetensors") == printed(out, "Dense weights")
+    before = {path: path.stat().st_mtime_ns for path in first.rglob("*")}
+
+    assert f"Packed file: {second}/out/small.safetensors" in cli(f"fit --config {first}/config.yaml").out
+    cli(f"{FIT} --config listed.yaml --ckpt_path", *first.glob("kept/epoch=1-*"))
+    for folder in (second, third):
+        torch.testing.assert_close(load_packed(folder / "out/small.safetensors"), state, rtol=0, atol=0)
+    assert before == {path: path.stat().st_mtime_ns for path in first.rglob("*")}
+
+
+@pytest.mark.parametrize("config", ["", "--config listed.yaml"])
+def test_options_override_one_setting_of_the_method(cli, config):
+    Path("listed.yaml").write_text(LISTED)
+    options = "--admm.rho=3e-3 --admm.constraints=Uniform --admm.constraints.bits=3"
+    admm = yaml.safe_load(cli(f"{FIT} {config} {options} --print_config").out)["admm"]["init_args"]
+    assert admm["rho"] == 0.003
+    assert admm["constraints"]["class_path"].endswith(".Uniform")
+    assert admm["constraints"]["init_args"]["bits"] == 3
+
+
+def test_runs_that_start_at_once_get_folders_of_their_own(tmp_path):
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(lambda _: claim(tmp_path / "runs", "a"), range(40)))) == 40
+
+
+def test_two_ranks_share_one_folder_and_print_once(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "lightning_admm",
+        *FIT.split(),
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+    ]
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("MASTER_")}
+    result = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert result.stdout.count("Packed file:") == 1
+    assert re.search(r"reloaded.*val/accuracy", result.stdout)
+    assert (folder / "model.safetensors").is_file()

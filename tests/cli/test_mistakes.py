@@ -1,0 +1,131 @@
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cli.lines import FIT
+from tests.zoo.samples import write_images
+
+OWN = """
+import lightning.pytorch as pl
+import torch
+from lightning_admm import ADMMMixin
+
+class Plain(pl.LightningModule):
+    def __init__(self, inputs: int = 4):
+        super().__init__()
+        self.layer = torch.nn.Linear(int(str(inputs).replace("13", "unlucky")), 2)
+
+    def training_step(self, batch, index):
+        return self.layer(batch).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.1)
+
+class Net(ADMMMixin, Plain):
+    pass
+
+class Data(pl.LightningDataModule):
+    def train_dataloader(self):
+        return torch.utils.data.DataLoader(torch.randn(8, 4))
+"""
+FIT_OWN = (
+    "fit --model own.Net --data own.Data --admm.constraints Binary --trainer.max_epochs 2 --seed_everything 0"
+)
+
+
+@pytest.fixture(autouse=True)
+def _own_module(cli, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("own.py").write_text(OWN)
+    yield
+    sys.modules.pop("own", None)
+
+
+def refused(cli, line, message):
+    before = set(Path().iterdir())
+    err = cli(line, status=1).err
+    error = err[err.index("error: ") :]
+    assert re.search(message, error, re.S), error
+    assert "Traceback" not in err
+    assert len(error.splitlines()) <= 4, error
+    assert set(Path().iterdir()) == before
+
+
+def test_the_users_own_classes_train_from_the_working_directory(cli):
+    assert "Packed file: runs/run-1/model.safetensors" in cli(FIT_OWN).out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{FIT} --admm.constraints=Sparse --admm.constraints.density=1.5", r"density.* is 1\.5\. Set it"),
+        (f"{FIT} --admm.rho=-1", r"rho.* is -1"),
+        (f"{FIT} --admm.constraints=Binery", "Binery.*Did you mean Binary"),
+        (
+            f'{FIT} --admm.constraints={{"head.*":"Binary"}}',
+            r"'head\.\*' matches no parameter.*network\.1\.weight",
+        ),
+        (f"{FIT} --trainer.max_epoch=3", "max_epoch.*Did you mean.*max_epochs"),
+        (f"{FIT} --trainer.max_epochs=many", "max_epochs.*many"),
+        (f"{FIT} --trainer.accelerator=abacus", "Trainer refuses.*abacus"),
+        (
+            f"{FIT} --trainer.callbacks+=PackedExport --trainer.callbacks.path={__file__}/a",
+            "test_mistakes.py/a",
+        ),
+        (f"{FIT} --trainer.callbacks+=PackedExport --trainer.callbacks.path={__file__}", "never overwrites"),
+        (f"{FIT} --trainer.default_root_dir=own.py", "No run folder can be made in own.py"),
+        (f"{FIT} --data=ImageFolder --data.root=absent", "data folder absent does not exist"),
+        (f"{FIT} --ckpt_path=absent.ckpt", "absent.ckpt does not exist"),
+        (f"{FIT} --optimizer=Adam", "cannot restart the optimizer"),
+        (FIT_OWN.replace("own.Net", "own.Plain"), "ADMMMixin"),
+        (FIT_OWN.replace("own.Net", "own.Nett"), "Nett.*Did you mean Net"),
+        (FIT_OWN.replace("own.Net", "owm.Net"), "no module owm"),
+        ("fit", "--config"),
+        ("test --config digits-binary", "either --packed FILE or --ckpt_path"),
+        ("test --config digits-binary --packed absent", "absent"),
+        ("inspect own.py", "own.py"),
+    ],
+    ids=lambda value: value.split()[-1].replace(__file__, "FILE"),
+)
+def test_a_mistake_on_the_command_line_gets_a_short_message_and_leaves_nothing(cli, line, message):
+    refused(cli, line, message)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("trainer: [", "run.yaml, line 2"),
+        ("trainr: {max_epochs: 1}", "trainr.*Did you mean trainer"),
+        ("model: {init_args: {widht: 1}}", "widht.*Did you mean width"),
+        (
+            "admm: {init_args: {constraints: {class_path: Sparse, init_args: {densty: 0.1}}}}",
+            "Did you mean density",
+        ),
+        ("trainer: {callbacks: [{class_path: PackedExport, init_args: {pth: a}}]}", "pth.*Did you mean path"),
+        ("trainer: {callbacks: [{class_path: EarlyStopping, init_args: {monitor: a, mode: up}}]}", "got up"),
+        ("pretraining: {epochs: 1}\ntrainer: {callbacks: [Pretraining]}", "more than one Pretraining"),
+    ],
+)
+def test_a_mistake_in_a_config_gets_a_short_message_and_leaves_nothing(cli, text, message):
+    Path("run.yaml").write_text(f"extends: digits-binary\n{text}")
+    refused(cli, "fit --config run.yaml", message)
+
+
+def test_a_broken_image_in_a_worker_is_named_without_the_workers_traceback(cli):
+    write_images(Path("images"), count=2)
+    Path("images/cat/0.png").write_text("broken")
+    line = "fit --config resnet18-finetune --model.weights=null --model.network=squeezenet1_1 --admm=null"
+    line += " --pretraining=null --data.root=images --data.num_workers=1"
+    refused(cli, line, "^error: The image images/cat/0.png cannot be read")
+
+
+def test_errors_in_the_users_code_keep_their_type_and_traceback(cli):
+    Path("broken.py").write_text("import a_missing_dependency")
+    Path("run.yaml").write_text("data: {class_path: broken.Data}")
+    with pytest.raises(ModuleNotFoundError, match="a_missing_dependency"):
+        cli(f"{FIT} --config run.yaml")
+    with pytest.raises(ValueError, match="unlucky") as caught:
+        cli(f"{FIT_OWN} --model.inputs=13")
+    assert caught.traceback[-1].path.name == "own.py"
