@@ -70,8 +70,9 @@ def feasible_weights(module: LightningModule) -> Iterator[None]:
 
 
 class ADMMMixin:
-    """Lets a LightningModule train under an `ADMM` callback. Write `class Net(ADMMMixin, LightningModule)`.
+    """Lets a LightningModule train under an `ADMM` callback.
 
+    Add it to the bases: `class Net(ADMMMixin, LightningModule)`.
     It holds the ADMM state, adds the penalty to the loss that `training_step` returns, and keeps
     the weights in checkpoints feasible. It does nothing without the callback, and it still works
     when hooks are overridden without a call to `super()`.
@@ -81,8 +82,8 @@ class ADMMMixin:
         super().__init_subclass__(**kwargs)
         if any(base.__module__.startswith("pytorch_lightning.") for base in cls.__mro__):
             raise SetupError(
-                f"{cls.__name__} derives from pytorch_lightning, and lightning_admm works with lightning.pytorch. "
-                "Change the import to `import lightning.pytorch as pl`."
+                f"{cls.__name__} derives from pytorch_lightning, and lightning_admm works with "
+                "lightning.pytorch. Change the import to `import lightning.pytorch as pl`."
             )
         if not issubclass(cls, LightningModule):
             return
@@ -101,7 +102,8 @@ class ADMMMixin:
             return torch.zeros((), device=self.device)
         if any(shards.is_sharded(target.parameter) for target in holder.run.targets):
             raise SetupError(
-                "admm_penalty() needs whole weights, and these are sharded. Drop the call: the penalty is added for you."
+                "admm_penalty() needs whole weights, and these are sharded. "
+                "Drop the call: the penalty is added for you."
             )
         penalty = holder.run.textbook.differentiable_penalty()
         if "training_step" in holder.inside:
@@ -117,9 +119,7 @@ class ADMMMixin:
         trainer, holder = self.trainer, holder_of(self)
         total = trainer.estimated_stepping_batches
         if not 0 <= total < math.inf or (holder.dense_epochs and trainer.num_training_batches == math.inf):
-            raise SetupError(
-                "The run's length is unknown. Set max_epochs with data that has a length, or set max_steps."
-            )
+            raise SetupError("The run's length is unknown. Set max_steps, or max_epochs with sized data.")
         if not holder.dense_epochs:
             return int(total)
         if trainer.train_dataloader is None:

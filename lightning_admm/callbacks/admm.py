@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_admm import budget
 from lightning_admm.callbacks import checks, timing
 from lightning_admm.callbacks.driver import Driver
 from lightning_admm.callbacks.rho_scheduler import RhoScheduler
@@ -13,8 +14,6 @@ from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
 from lightning_admm.core.inner_stop import InnerStop, Patience
 from lightning_admm.core.method import Method
-from lightning_admm.core.recipes import recipe_for
-from lightning_admm.core.stages import Staged
 from lightning_admm.core.targets import Group
 from lightning_admm.core.textbook import Settings, Textbook
 from lightning_admm.core.updates import Update
@@ -81,7 +80,7 @@ class ADMM(Driver):
 
     def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
         if self._settings is None:
-            return [Staged(group, recipe_for(group.constraint)) for group in groups]
+            return [budget.auto_method(group) for group in groups]
         scheduler = checks.find(trainer, RhoScheduler)
         first = scheduler.rho_at(trainer.current_epoch, self._settings.rho) if scheduler else None
         return [
@@ -112,9 +111,7 @@ class ADMM(Driver):
             and isinstance(self._settings.inner_stop, Patience)
             and not trainer.enable_validation
         ):
-            raise SetupError(
-                "Patience counts validations, and this run has none. Add validation data and a validation_step."
-            )
+            raise SetupError("Patience counts validations, and this run has none. Add validation data.")
         super().on_train_start(trainer, pl_module)
         self._note_changes_since_checkpoint(trainer)
 
@@ -123,14 +120,12 @@ class ADMM(Driver):
             return
         textbook, schedule = self._fit.run.textbook, self._fit.run.schedule
         if textbook and textbook.first_rho != textbook.settings.rho:
-            warn(
-                f"The checkpoint was trained with rho={textbook.first_rho:g}. The run goes on with rho={textbook.settings.rho:g}."
-            )
+            warn(f"The checkpoint began at rho={textbook.first_rho:g}. This run goes on at rho={self.rho:g}.")
             textbook.rho = textbook.first_rho = textbook.settings.rho
         if not textbook and schedule.share(schedule.latest, timing.planned_end(trainer)) < schedule.progress:
             warn(
-                f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does not go back "
-                "to an earlier phase. To use the whole length, start a new run from the checkpoint's weights."
+                f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
+                "not go back to an earlier phase. To use the whole length, start a new run from its weights."
             )
 
     def on_train_batch_start(

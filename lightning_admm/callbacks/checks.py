@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelPruning, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 
+from lightning_admm import budget
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Target
@@ -34,7 +35,8 @@ def check_module(module: LightningModule, owner: Callback) -> None:
     """Refuse a module without the mixin."""
     if not isinstance(module, LightningModule):
         raise SetupError(
-            "lightning_admm works with lightning.pytorch, not pytorch_lightning. Change the import to `import lightning.pytorch as pl`."
+            "lightning_admm works with lightning.pytorch, not pytorch_lightning. "
+            "Change the import to `import lightning.pytorch as pl`."
         )
     if not isinstance(module, ADMMMixin):
         name = type(module).__name__
@@ -50,13 +52,14 @@ def check_trainer(trainer: Trainer) -> None:
     known = isinstance(strategy, SingleDeviceStrategy | DDPStrategy | ModelParallelStrategy)
     if not known or not getattr(strategy, "keeps_replicas_equal", True):
         raise SetupError(
-            f"{type(strategy).__name__} is not supported: constraints need each weight to keep its shape and "
-            "to be the same on all ranks. Use one device, ddp, ddp_spawn, or FSDP2 through ModelParallelStrategy."
+            f"{type(strategy).__name__} is not supported: constraints need each weight to keep its shape "
+            "and to be the same on all ranks. Use one device, ddp, ddp_spawn, or FSDP2 through "
+            "ModelParallelStrategy."
         )
     for kind in (StochasticWeightAveraging, WeightAveraging, ModelPruning):
         if callback := find(trainer, kind):
             raise SetupError(
-                f"{type(callback).__name__} overwrites the weights, so they would leave the constraint's set. "
+                f"{type(callback).__name__} overwrites the weights, so they would not stay feasible. "
                 "Remove it, or use it in a separate fit before this one."
             )
 
@@ -80,7 +83,7 @@ def check_feasible(module: LightningModule, constraints: Constraints, biases: bo
         groups = resolve(
             module, constraints, biases=biases, frozen=not any(p.requires_grad for p in module.parameters())
         )
-    for group in groups:
+    for group in budget.bind(module, groups):
         pairs = zip(group.targets, group.project(group.weights()), strict=True)
         if off := [target.name for target, y in pairs if not torch.equal(y, target.x)]:
             warn(

@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
+from lightning_admm import budget
 from lightning_admm.callbacks import checks
 from lightning_admm.callbacks.fitting import Fit
 from lightning_admm.callbacks.optimizer_steps import before_automatic_step
@@ -43,7 +44,7 @@ class Driver(Callback):
             checks.find(trainer, Driver)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        groups = resolve(pl_module, self.constraints, biases=self.biases)
+        groups = budget.bind(pl_module, resolve(pl_module, self.constraints, biases=self.biases))
         self._fit = Fit(
             trainer, pl_module, groups, lambda groups: self.methods(trainer, groups), self.describe()
         )

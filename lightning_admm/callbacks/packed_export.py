@@ -12,7 +12,7 @@ from lightning_admm.storage import check_writable, save_packed
 
 
 class PackedExport(AtEnd):
-    """Writes the packed file at the end of `fit`: of the best checkpoint if one is monitored, else of the last weights.
+    """Writes the packed file at the end of `fit`: of the best checkpoint, if one is monitored.
 
     Args:
         path: Where to write. Missing folders are made, and a file that is there is replaced.
@@ -26,13 +26,12 @@ class PackedExport(AtEnd):
             return
         on_first_rank(trainer, lambda: check_writable(self.path))
         if not has_callback(trainer, "Driver"):
-            warn(
-                "PackedExport finds no ADMM callback, so the file will hold unconstrained weights. Add one to compress them."
-            )
+            warn("PackedExport finds no ADMM callback, so training will not constrain the weights. Add one.")
 
     def at_end(self, trainer: Trainer) -> None:
         report = with_shipped_state(trainer, lambda state: save_packed(state, self.path))
         source = best_checkpoint(trainer) or "the last weights"
         rank_zero_info(
-            f"Wrote {self.path} from {source}: {report.file_bytes:,} bytes, {report.compression_ratio:.1f} times smaller."
+            f"Wrote {self.path} from {source}: {report.file_bytes:,} bytes, "
+            f"{report.compression_ratio:.1f} times smaller."
         )

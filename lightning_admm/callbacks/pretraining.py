@@ -46,8 +46,8 @@ class Pretraining(Companion):
             return
         if self._epochs(trainer) >= timing.planned_end(trainer)[0]:
             raise SetupError(
-                f"Pretraining takes {self.epochs} epochs and max_epochs is {trainer.max_epochs}, which leaves "
-                "none for the constraint. max_epochs counts both phases: raise it, or shorten the pretraining."
+                f"Pretraining takes {self.epochs} epochs and max_epochs is {trainer.max_epochs}, which "
+                "leaves none for the constraint. max_epochs counts both phases: raise it, or pretrain less."
             )
         if (path := self.save_to) is not None:
             on_first_rank(trainer, lambda: check_writable(path))
@@ -61,9 +61,7 @@ class Pretraining(Companion):
             -trainer.num_training_batches // trainer.accumulate_grad_batches
         )
         if timing.planned_end(trainer)[1] <= dense_steps:
-            warn(
-                f"max_steps={trainer.max_steps} ends the run within pretraining, which takes {dense_steps} steps. Raise it."
-            )
+            warn(f"max_steps={trainer.max_steps} ends within pretraining's {dense_steps} steps. Raise it.")
 
     def hold_early_stopping(self, trainer: Trainer) -> None:
         """Make each `EarlyStopping` forget the scores so far, so that the next one is a new best."""
@@ -79,7 +77,7 @@ class Pretraining(Companion):
             on_first_rank(trainer, lambda: save_packed(state, path))
 
     def restart(self, trainer: Trainer, *, keep_state: bool) -> None:
-        """Build the second phase's optimizers and schedulers, if asked to. A resumed run keeps their state."""
+        """Build the second phase's optimizers and schedulers, if asked to. A resume keeps their state."""
         if not (self.restart_optimizer and self._epochs(trainer)):
             return
         old = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]

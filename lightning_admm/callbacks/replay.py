@@ -43,8 +43,8 @@ class Replay:
             module.training_step, "dataloader_iter", explicit=True
         ):
             raise SetupError(
-                "training_step takes dataloader_iter, so its batches cannot be run again to give the feasible "
-                "weights their own normalization statistics. Let it take a batch."
+                "training_step takes dataloader_iter, so its batches cannot be run again to give the "
+                "feasible weights their own normalization statistics. Let it take a batch."
             )
 
     def before_batch(self, batch: Any, index: int) -> None:

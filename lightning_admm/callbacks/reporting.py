@@ -61,7 +61,7 @@ class Reporter:
         self._phases = phases
 
     def before_advance(self, logged: bool) -> dict[str, float]:
-        """Take in the batch's loss. For a logged step, give the figures that the update is about to change."""
+        """Take in the batch's loss. For a logged step, give the figures that the update will change."""
         run = self._run
         if run.task_loss is not None:
             self._loss_sum, self._losses = self._loss_sum + widen(run.task_loss).mean(), self._losses + 1

@@ -60,9 +60,7 @@ class RhoScheduler(Companion):
         if (late := [epoch for epoch in self.milestones if epoch >= epochs]) and not timing.is_dry_run(
             trainer
         ):
-            warn(
-                f"The run ends after {epochs} epochs, before the rho milestones at {late}. Move them, or raise max_epochs."
-            )
+            warn(f"The run ends at epoch {epochs}, before rho's milestones {late}. Raise max_epochs.")
 
     def rho_at(self, epoch: int, rho: float) -> float:
         """ρ of the latest milestone, or the given one before the first."""

@@ -1,4 +1,4 @@
-"""The ADMM iteration on L(x, y, λ) = f(x) + h(y) + <λ, x − y> + ρ/2 ‖x − y‖², for training and solvers alike."""
+"""The ADMM iteration on L(x, y, λ) = f(x) + h(y) + <λ, x − y> + ρ/2 ‖x − y‖², for training and solvers."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -37,7 +37,7 @@ def penalty_gradient(gap: Tensor, lam: Tensor, rho: float) -> Tensor:
 def balanced(
     rho: float, primal: float, dual: float, *, tolerance: float = 10.0, factor: float = 2.0
 ) -> float:
-    """Residual balancing (Boyd et al., 2011): move ρ to keep the residuals within `tolerance` of each other."""
+    """Residual balancing (Boyd et al., 2011): keep the residuals within `tolerance` of each other."""
     if primal > tolerance * dual:
         return rho * factor
     return rho / factor if dual > tolerance * primal else rho

@@ -120,8 +120,8 @@ def _check_idle_pattern(
         )
     elif rules[pattern] is not None:
         raise SetupError(
-            f"The pattern {pattern!r} matches only {listing(matched)}, and wildcards take only weights of two "
-            "or more dimensions outside normalization layers. Give the full names, or set biases=True."
+            f"The pattern {pattern!r} matches only {listing(matched)}, and wildcards take only weights "
+            "of two or more dimensions outside normalization layers. Give the full names, or set biases=True."
         )
 
 
@@ -146,10 +146,11 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
     derived = _DERIVED.match(first.name)
     if derived and ("parametrizations" in first.name or hasattr(first.layer, "weight")):
         layer = derived["layer"]
+        pattern = f"{layer}.*".lstrip(".")
         raise SetupError(
             f"The layer {layer or type(model).__name__} computes its weight from {first.name} (weight_norm, "
-            "spectral_norm, pruning or another parametrization), so the weight it uses would not be feasible. "
-            f"Remove the parametrization, or leave the layer out with {{'{layer + '.' if layer else ''}*': None}}."
+            "spectral_norm, pruning or another parametrization), so the weight it uses would not be "
+            f"feasible. Remove the parametrization, or leave the layer out with {{'{pattern}': None}}."
         )
     # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
     layouts = [layout_of(slot.layer, slot.attribute) for slot in names]
@@ -161,9 +162,7 @@ def _trainable(chosen: list[tuple[Target, Constraint]]) -> list[tuple[Target, Co
     if skipped and len(skipped) == len(chosen):
         raise SetupError(f"Every weight to constrain is frozen: {listing(skipped)}. Unfreeze at least one.")
     if skipped:
-        warn(
-            f"These weights are frozen, so they stay as they are: {listing(skipped)}. Unfreeze them, or map them to None."
-        )
+        warn(f"Frozen weights stay as they are: {listing(skipped)}. Unfreeze them, or map them to None.")
     return [pair for pair in chosen if pair[0].parameter.requires_grad]
 
 
@@ -186,7 +185,8 @@ def _grouped(chosen: list[tuple[Target, Constraint]], slots: list[_Slot]) -> lis
     )
     if is_last and len(chosen) > 1 and isinstance(getattr(constraint, "sparsity", constraint), Channels):
         warn(
-            f"Channels also covers the last layer, {last.name}, whose channels may be the model's outputs. If so, map it to None."
+            f"Channels also covers the last layer, {last.name}, whose channels may be the outputs. "
+            "If so, map it to None."
         )
     return groups
 

@@ -97,8 +97,8 @@ class Run:
             if not total.isfinite():
                 lower = f"lower rho from {self.textbook.rho:g} or " if self.textbook else ""
                 raise DivergenceError(
-                    f"Training diverged: {name} holds NaN or infinity. No file was written from these weights. "
-                    f"Check the data and the loss, or {lower}lower the learning rate."
+                    f"Training diverged: {name} holds NaN or infinity. No file was written from these "
+                    f"weights. Check the data and the loss, or {lower}lower the learning rate."
                 )
 
     def _live(self) -> list[Tensor]:

@@ -1,0 +1,1 @@
+"""Accuracy of `ADMM(constraint)` beside its peers. Run it with `python -m benchmarks.training`."""

@@ -1,0 +1,122 @@
+"""One training run under a Trainer, scored from the packed file that it leaves."""
+
+import math
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor, nn
+
+from benchmarks.training import datasets
+from benchmarks.training.methods import METHODS, Contender, constraint_for
+from benchmarks.training.tasks import TASKS, Task
+from lightning_admm import ADMMMixin, load_packed, save_packed
+
+BATCH = 128
+CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The standard condition is Adam with a cosine schedule, from a pretrained start. The others change one thing."""
+
+    task: str
+    target: str
+    method: str
+    seed: int
+    condition: str = "standard"
+    split: str = "test"
+
+
+class Batches:
+    """Shuffled batches, in an order that depends on the seed alone."""
+
+    def __init__(self, data: datasets.Pair, seed: int) -> None:
+        self.data, self.order = data, torch.Generator().manual_seed(seed)
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.data[0]) / BATCH)
+
+    def __iter__(self) -> Iterator[datasets.Pair]:
+        for rows in torch.randperm(len(self.data[0]), generator=self.order).split(BATCH):
+            yield self.data[0][rows], self.data[1][rows]
+
+
+class Learner(ADMMMixin, L.LightningModule):
+    def __init__(self, network: nn.Module, task: Task, condition: str, contender: Contender) -> None:
+        super().__init__()
+        self.network, self.task, self.condition, self.contender = network, task, condition, contender
+
+    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+        return self.task.loss(self.network(batch[0]), *batch)
+
+    def configure_optimizers(self) -> Any:
+        groups = [
+            {"params": [p for p in self.parameters() if (p.ndim > 1) == flag]} for flag in (True, False)
+        ]
+        if self.condition == "sgd":
+            optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9, weight_decay=1e-4)
+        else:
+            optimizer = torch.optim.Adam(groups, lr=3e-3)
+        steps = self.admm_phase_steps()
+        cosine = self.condition != "constant"
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda t: math.cos(math.pi * t / steps / 2) ** (2 * cosine)
+        )
+        self.contender.attach(optimizer, steps)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def train(network: nn.Module, trial: Trial, data: datasets.Pair, epochs: int) -> None:
+    name, _, setting = trial.method.partition(":")
+    contender = METHODS[name](network, trial.target, *([float(setting)] if setting else []))
+    trainer = L.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=contender.callbacks(), barebones=True)
+    trainer.fit(
+        Learner(network.train(), TASKS[trial.task], trial.condition, contender), Batches(data, trial.seed)
+    )
+    contender.finish()
+
+
+def starting_point(trial: Trial, data: datasets.Pair, cache: Path) -> nn.Module:
+    """The network that every method starts from. Its dense epochs are cached."""
+    task, file = TASKS[trial.task], cache / f"{trial.task}-{trial.split}-{trial.seed}.safetensors"
+    torch.manual_seed(trial.seed)
+    network = task.network()
+    if trial.condition != "scratch":
+        if not file.exists():
+            dense = replace(trial, method="dense", condition="standard", seed=trial.seed + 1000)
+            train(network, dense, data, task.dense_epochs)
+            save_packed(network, file)
+        network.load_state_dict(load_packed(file))
+    return network
+
+
+def measure(trial: Trial, folder: Path, cache: Path) -> dict[str, float]:
+    task = TASKS[trial.task]
+    training, scoring = datasets.load(folder, task.data, trial.split)
+    network, began = starting_point(trial, training, cache), time.process_time()
+    train(network, trial, training, 1 if trial.condition == "one-epoch" else task.epochs)
+    seconds, bare = time.process_time() - began, task.network()
+    with tempfile.TemporaryDirectory() as scratch:
+        size = save_packed(network, Path(scratch) / "net.safetensors").file_bytes
+        bare.load_state_dict(load_packed(Path(scratch) / "net.safetensors"))
+    if trial.method != "dense":
+        check_target(bare, trial.target)
+    score, loss = task.evaluate(bare, *scoring)
+    return {"score": round(score, 2), "loss": round(loss, 4), "bytes": size, "seconds": round(seconds, 1)}
+
+
+def check_target(network: nn.Module, target: str) -> None:
+    """Every method must really meet the target. A peer may place a grid's levels as it likes."""
+    weights, constraint = [p.detach() for p in network.parameters() if p.ndim > 1], constraint_for(target)
+    if levels := {"binary": 2, "ternary": 3, "2-bit": 4, "4-bit": 16}.get(target):
+        met = all(len(row.unique()) <= levels for w in weights for row in w)
+    else:
+        met = all(map(torch.equal, constraint.project_all(weights), weights))
+    if not met:
+        raise RuntimeError(f"The trained weights do not meet the target {target}.")

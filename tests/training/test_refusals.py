@@ -1,0 +1,91 @@
+"""A setup that cannot work fails before the first step, with the cause and the remedy."""
+
+from pathlib import Path
+
+import lightning as L
+import pytest
+
+from lightning_admm import (
+    ADMM,
+    L1,
+    Binary,
+    Inexact,
+    PackedExport,
+    Patience,
+    Pretraining,
+    ProjectedGradient,
+    Randomized,
+    RhoScheduler,
+    Soft,
+    Sparse,
+)
+from tests.toys import Net, Plain, fit, loaders
+
+
+class NoStep(L.Callback):
+    def on_train_batch_start(self, *_):
+        pytest.fail("Training began.")
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ADMM(Binary(), rho=-1), "rho.* is -1. Set it to a finite number that is above 0"),
+        (lambda: ADMM(Binary(), rho="high"), "rho"),
+        (lambda: ADMM(Binary(), every_n_epochs=2), "every_n_epochs needs textbook ADMM.*Set rho to a number"),
+        (lambda: ADMM(Binary(), update=Soft(1.0)), "update needs textbook"),
+        (lambda: ADMM(Binary(), inner_stop=Inexact(0.1)), "inner_stop needs textbook"),
+        (lambda: ADMM(L1(0.1)), r"L1\(weight=0.1\) needs textbook"),
+        (lambda: ADMM(Binary(), rho=1, every_n_epochs=1, every_n_steps=1), "Give one"),
+        (lambda: ADMM(Binary(), rho=1, every_n_steps=0), "at least 1"),
+        (lambda: ADMM(Sparse(0.1), rho=1, update=Randomized(0.5)), "Randomized cannot be used with Sparse"),
+        (RhoScheduler, "exactly one"),
+        (lambda: RhoScheduler(milestones={3: -1}), "rho at epoch 3"),
+        (lambda: Pretraining(-1), "at least 0"),
+    ],
+)
+def test_bad_arguments(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(
+    ("callbacks", "options", "message"),
+    [
+        ([ADMM({"fc.*": Binary()})], {}, "matches no parameter.*net.0.weight"),
+        ([ADMM(Binary()), PackedExport("file/net.safetensors")], {}, "file/net.safetensors"),
+        ([ADMM(Binary())], {"max_epochs": -1}, "length is unknown. Set max_steps"),
+        ([ADMM(Binary()), RhoScheduler(growth=2)], {}, "RhoScheduler needs textbook"),
+        ([ADMM(Binary()), Pretraining(3)], {}, "max_epochs counts both phases"),
+        ([Pretraining(1)], {}, "without an ADMM callback"),
+        ([ProjectedGradient(Binary()), RhoScheduler(growth=2)], {}, "without an ADMM callback"),
+        ([ADMM(Binary()), ProjectedGradient(Binary())], {}, "Keep one"),
+        ([ADMM(Binary(), rho=1, inner_stop=Patience("val_loss", 2))], {"limit_val_batches": 0}, "has none"),
+    ],
+)
+def test_bad_setups(callbacks, options, message):
+    Path("file").touch()
+    with pytest.raises(ValueError, match=message):
+        fit(Net(), NoStep(), *callbacks, **options)
+
+
+def test_a_missing_mixin():
+    with pytest.raises(ValueError, match=r"class Plain\(ADMMMixin, LightningModule\)"):
+        fit(Plain(), NoStep(), ADMM(Binary()))
+
+
+def test_data_without_a_length_needs_max_steps():
+    class Stream:
+        def __iter__(self):
+            return iter(loaders()[0])
+
+    with pytest.raises(ValueError, match="length is unknown"):
+        fit(Net(), NoStep(), ADMM(Binary()), data=[Stream()])
+    module = Net()
+    fit(module, ADMM(Binary("tensor")), data=[Stream()], max_steps=10)
+    assert len(module.net[0].weight.unique()) == 2
+
+
+def test_a_metric_that_is_not_logged_fails_at_the_first_validation():
+    with pytest.raises(ValueError, match=r"'val_los', which was not logged.*val_loss"):
+        fit(Net(), ADMM(Binary(), rho=1, inner_stop=Patience("val_los", 2)))
