@@ -21,7 +21,7 @@ from lightning_admm.errors import SetupError
 class ConfigAction(ActionConfigFile):
     """`--config`: applies a file or a shipped config, after the configs it extends."""
 
-    def __call__(self, parser: Any, cfg: Namespace, values: Any, option_string: str | None = None) -> None:
+    def __call__(self, parser: Any, cfg: Any, values: Any, option_string: str | None = None) -> None:
         with carried():
             if values.lstrip().startswith("{"):
                 sources = {values: parse_config(values, "The inline config")}

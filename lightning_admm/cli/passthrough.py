@@ -4,11 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-
-from lightning_admm.errors import SetupError
-
-_FRAMEWORKS = ("lightning", "torch", "torchmetrics")
+from lightning_admm.cli.refusals import blaming_settings
 
 
 class _Carried(BaseException):
@@ -32,17 +28,6 @@ def delivered() -> Iterator[None]:
     except _Carried as carrier:
         error = carrier.args[0]
         raise error from error.__cause__
-
-
-@contextmanager
-def blaming_settings(kind: type) -> Iterator[None]:
-    """Treat a refusal by one of Lightning's or PyTorch's constructors as the user's mistake."""
-    try:
-        yield
-    except (ImportError, MisconfigurationException, TypeError, ValueError) as error:
-        if kind.__module__.partition(".")[0] not in _FRAMEWORKS:
-            raise
-        raise SetupError(f"{kind.__name__} refuses its settings: {error}") from error
 
 
 class CarryingInstantiator:

@@ -1,13 +1,11 @@
 """What `fit`, `validate`, `test` and `predict` share: LightningCLI, with a folder for each run."""
 
 import sys
-import textwrap
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -20,7 +18,8 @@ from lightning_admm.cli.constraint_overrides import as_inline_configs
 from lightning_admm.cli.imports import import_library, import_module_of, working_directory_importable
 from lightning_admm.cli.outputs import RunFolder, place_trainer, with_csv_log
 from lightning_admm.cli.parser import ConfigAction, Parser
-from lightning_admm.cli.passthrough import blaming_settings, delivered
+from lightning_admm.cli.passthrough import delivered
+from lightning_admm.cli.refusals import blaming_settings, lightning_refusals
 from lightning_admm.errors import SetupError, warn
 
 _CLASS_OPTIONS = ("--model", "--data", "--trainer.callbacks+", "--admm.constraints")
@@ -35,7 +34,7 @@ class TrainerCommand(LightningCLI):
         self._stored_hyperparameters: dict[str, Any] = {}
         import_library()
         try:
-            with working_directory_importable(), delivered():
+            with working_directory_importable(), lightning_refusals(), delivered():
                 super().__init__(
                     args=[command, *arguments],
                     save_config_callback=None,
@@ -45,8 +44,6 @@ class TrainerCommand(LightningCLI):
                         command: {"description": COMMANDS[command].summary},
                     },
                 )
-        except MisconfigurationException as error:
-            raise SetupError(str(error)) from error
         finally:
             self._close()
 
@@ -76,12 +73,13 @@ class TrainerCommand(LightningCLI):
         for key, kind in CALLBACK_KEYS.items():
             parser.add_argument(f"--{key}", type=kind | None, help=f"The {kind.__name__} callback.")
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+    def parse_arguments(self, parser: Any, args: Any) -> None:
         for option, value in pairwise(part for argument in args for part in argument.split("=", 1)):
             if option in _CLASS_OPTIONS and not Path(value).exists():
                 import_module_of(value)
         parser.subparser = self._parser(self.command)
         self.config = parser.parse_args(list(as_inline_configs(args)))
+        self._name = parser.subparser.config_name or "run"
         move_to_keys(self.settings)
 
     def _parse_ckpt_path(self) -> None:
@@ -124,26 +122,13 @@ class TrainerCommand(LightningCLI):
                     f"{self.model.hparams[name]!r}. To match it, use the config.yaml of its run."
                 )
 
-    def _run_subcommand(self, subcommand: str) -> None:
-        try:
-            super()._run_subcommand(subcommand)
-        except RuntimeError as error:
-            heading, _, differences = str(error).partition("\n")
-            if not (self.settings.ckpt_path and heading.startswith("Error(s) in loading state_dict")):
-                raise
-            first = textwrap.shorten(differences.partition("\n")[0], 300)
-            raise SetupError(
-                f"{self.settings.ckpt_path} does not fit this model: {first} "
-                "Use the config.yaml of the run that wrote it."
-            ) from error
-
     def _claim_folder(self) -> Path:
         """A new folder. Other ranks get a stand-in until `RunFolder` tells them the real one."""
         root = Path(self.settings.trainer.default_root_dir or "runs").expanduser()
         if not run_folder.is_first_process():
             return root.absolute()
-        name = self._parser(self.command).config_name or "run"
-        self._claimed = run_folder.claim(root, name if self.command == "fit" else f"{name}-{self.command}")
+        suffix = "" if self.command == "fit" else f"-{self.command}"
+        self._claimed = run_folder.claim(root, self._name + suffix)
         return self._claimed
 
     def _close(self) -> None:

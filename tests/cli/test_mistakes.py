@@ -3,9 +3,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from torch._utils import ExceptionWrapper
 
+from lightning_admm.cli.messages import plain_message
+from lightning_admm.errors import SetupError
+from lightning_admm.zoo.image_files import open_rgb
 from tests.cli.lines import FIT
-from tests.zoo.samples import write_images
 
 OWN = """
 import lightning.pytorch as pl
@@ -77,6 +80,7 @@ def test_the_users_own_classes_train_from_the_working_directory(cli):
         (f"{FIT} --trainer.callbacks+=PackedExport --trainer.callbacks.path={__file__}", "never overwrites"),
         (f"{FIT} --trainer.default_root_dir=own.py", "No run folder can be made in own.py"),
         (f"{FIT} --data=ImageFolder --data.root=absent", "data folder absent does not exist"),
+        (f"{FIT} --trainer.val_check_interval=500", "must be less than"),
         (f"{FIT} --ckpt_path=absent.ckpt", "absent.ckpt does not exist"),
         (f"{FIT} --optimizer=Adam", "cannot restart the optimizer"),
         (FIT_OWN.replace("own.Net", "own.Plain"), "ADMMMixin"),
@@ -113,12 +117,14 @@ def test_a_mistake_in_a_config_gets_a_short_message_and_leaves_nothing(cli, text
     refused(cli, "fit --config run.yaml", message)
 
 
-def test_a_broken_image_in_a_worker_is_named_without_the_workers_traceback(cli):
-    write_images(Path("images"), count=2)
-    Path("images/cat/0.png").write_text("broken")
-    line = "fit --config resnet18-finetune --model.weights=null --model.network=squeezenet1_1 --admm=null"
-    line += " --pretraining=null --data.root=images --data.num_workers=1"
-    refused(cli, line, "^error: The image images/cat/0.png cannot be read")
+def test_a_mistake_found_in_a_loaders_worker_loses_the_workers_traceback():
+    try:
+        open_rgb("own.py")
+    except SetupError as error:
+        original, from_worker = str(error), ExceptionWrapper(where="in DataLoader worker process 0")
+    with pytest.raises(SetupError, match="Traceback") as caught:
+        from_worker.reraise()
+    assert plain_message(caught.value) == original
 
 
 def test_errors_in_the_users_code_keep_their_type_and_traceback(cli):

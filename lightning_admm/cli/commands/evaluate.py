@@ -39,7 +39,7 @@ class Evaluate(TrainerCommand):
 
     def predict(self, **arguments: Any) -> None:
         """Predict, and save one tensor if the batches join into one, or else their list."""
-        batches = self.trainer.predict(**arguments)
+        batches: Any = self.trainer.predict(**arguments)
         if batches is None:
             return
         path = self.outputs.folder / "predictions.pt"

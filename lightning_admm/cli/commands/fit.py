@@ -56,13 +56,16 @@ class Fit(TrainerCommand):
         files = {"Dense weights, at the end of pretraining": dense, "Packed file, reloaded": packed}
         scores = {label: self._score(path) for label, path in files.items() if path and self._can_validate()}
         if self.trainer.is_global_zero:
-            (self.outputs.folder / _DENSE_SCRATCH).unlink(missing_ok=True)
             print()
             print_scores({label: metrics for label, metrics in scores.items() if metrics})
             if packed:
                 print_packed_file(packed)
-            if not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
-                print(f"Run folder: {shown(self.outputs.folder)}")
+            print(f"Run folder: {shown(self.outputs.folder)}")
+
+    def _close(self) -> None:
+        if self._claimed is not None:
+            (self._claimed / _DENSE_SCRATCH).unlink(missing_ok=True)
+        super()._close()
 
     def _check_restart(self, pretraining: Pretraining) -> None:
         if pretraining.restart_optimizer and self.settings.get("optimizer"):
