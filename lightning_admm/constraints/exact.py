@@ -4,14 +4,13 @@ Every grid forms its weights as `dequantize(codes, scales)`, with integer codes 
 weights' own dtype. That convention lets the packer recover both from the values alone.
 """
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
 _BIT_PATTERNS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _SCREENED_COLUMNS = 16
 _CHUNK = 1 << 19
+_GUESSES = 1 << 10
 _NEAR_STEPS = 4
 
 
@@ -60,11 +59,9 @@ def exact_step(sizes: Tensor, largest_code: int) -> Tensor | None:
     steps = (gaps / gaps.min()).round()
     near = steps <= _NEAR_STEPS
     estimate = round(float(sizes[0].double() * steps[near].sum() / gaps[near].sum()))
-    for code in range(max(1, estimate - 2), estimate + 3):
-        for guess in _neighbours((widen(sizes[:1, None]) / code).to(sizes.dtype), exact=code == 1):
-            if _reproduces(sizes[None], guess, largest_code, odd=False):
-                return guess
-    return None
+    codes = torch.arange(max(1, estimate - 2), estimate + 3, device=sizes.device)
+    step = _first_fit(sizes[None], _guesses(sizes[:1, None], codes), largest_code, odd=False)
+    return step if step.all() else None
 
 
 def _row_scales(rows: Tensor, largest_code: int, odd: bool) -> Tensor | None:
@@ -76,33 +73,49 @@ def _row_scales(rows: Tensor, largest_code: int, odd: bool) -> Tensor | None:
         return None
     # A row of one magnitude, or of zeros, is its own scale.
     scales, unsolved = smallest.clone(), torch.nonzero(smallest[:, 0] != largest[:, 0])[:, 0]
-    for code in range(1, largest_code + 1, 2 if odd else 1):
-        if not len(unsolved):
-            break
-        least = widen(smallest[unsolved])
+    untried = torch.arange(1, largest_code + 1, 2 if odd else 1, device=rows.device)
+    while len(unsolved):
         # The margin covers the rounding of half precision.
-        if (widen(largest[unsolved]) / least).max() * code > largest_code * 1.02:
+        highest = 1.02 * largest_code / (widen(largest[unsolved]) / widen(smallest[unsolved])).max()
+        if not len(untried) or untried[0] > highest:
             return None
-        pending = torch.ones_like(unsolved, dtype=torch.bool)
-        screen = sizes[unsolved, :_SCREENED_COLUMNS]
-        for guess in _neighbours((least / code).to(rows.dtype), exact=code == 1):
-            hopeful = torch.nonzero(pending & _reproduces(screen, guess, largest_code, odd))[:, 0]
-            if len(hopeful):
-                solved = hopeful[_reproduces(sizes[unsolved[hopeful]], guess[hopeful], largest_code, odd)]
-                scales[unsolved[solved]], pending[solved] = guess[solved], False
-        unsolved = unsolved[pending]
-    return None if len(unsolved) else scales
+        count = (
+            1 if untried[0] == 1 else max(1, min(_GUESSES // len(unsolved), int((untried <= highest).sum())))
+        )
+        guesses = smallest[unsolved] if untried[0] == 1 else _guesses(smallest[unsolved], untried[:count])
+        scales[unsolved] = found = _first_fit(sizes[unsolved], guesses, largest_code, odd)
+        unsolved, untried = unsolved[found[:, 0] == 0], untried[count:]
+    return scales
 
 
-def _neighbours(values: Tensor, *, exact: bool) -> Iterable[Tensor]:
-    """The positive values, then the floating-point numbers on either side of them."""
-    yield values
-    if not exact:
-        patterns = values.view(_BIT_PATTERNS[values.element_size()])
-        yield (patterns + 1).view(values.dtype)
-        yield (patterns - 1).view(values.dtype)
+def _guesses(smallest: Tensor, codes: Tensor) -> Tensor:
+    """For each row and code: their quotient, then the floating-point numbers on either side of it."""
+    patterns = (widen(smallest) / codes).to(smallest.dtype).view(_BIT_PATTERNS[smallest.element_size()])
+    return (
+        torch.stack([patterns, patterns + 1, (patterns - 1).clamp_min(0)], 2).flatten(1).view(smallest.dtype)
+    )
+
+
+def _first_fit(sizes: Tensor, guesses: Tensor, largest_code: int, odd: bool) -> Tensor:
+    """The first of each row's guesses that reproduces it, or zero. A few nonzeros screen them all first."""
+    screen = sizes[:, :_SCREENED_COLUMNS]
+    if not screen.all():
+        zeros_last = (sizes[:, : _SCREENED_COLUMNS**2] == 0).byte().argsort(dim=1, stable=True)
+        screen = sizes.gather(1, zeros_last[:, :_SCREENED_COLUMNS])
+    screen = torch.cat([screen, sizes.amax(1, keepdim=True)], 1)
+    hopeful = _reproduces(screen[:, None], guesses[..., None], largest_code, odd)
+    scales = torch.zeros_like(guesses[:, :1])
+    while len(rows := torch.nonzero(hopeful.any(1))[:, 0]):
+        columns = hopeful[rows].byte().argmax(1)
+        guess = guesses[rows, columns, None]
+        fits = _reproduces(sizes[rows], guess, largest_code, odd)
+        scales[rows[fits]] = guess[fits]
+        hopeful[rows, columns] = False
+        hopeful[rows[fits]] = False
+    return scales
 
 
 def _reproduces(rows: Tensor, scales: Tensor, largest_code: int, odd: bool) -> Tensor:
+    """Whether each row of magnitudes lies on the grid of its scale."""
     codes = codes_at(rows, scales, odd=odd)
-    return ((dequantize(codes, scales) == rows) & (codes.abs() <= largest_code)).all(1)
+    return (dequantize(codes, scales) == rows).all(-1) & (codes.amax(-1) <= largest_code)

@@ -116,9 +116,9 @@ def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _parse(text: str | bytes) -> Any:
-    """The JSON value that the text starts with, or None."""
+    """The JSON value, or None."""
     try:
-        return json.JSONDecoder().raw_decode(text if isinstance(text, str) else text.decode())[0]
+        return json.loads(text if isinstance(text, str) else text.decode())
     except (ValueError, RecursionError):
         return None
 
@@ -128,7 +128,7 @@ def _read_header(path: AnyPath, file: BinaryIO, size: int) -> dict[str, Any]:
     opening = file.read(len(_OPENING))
     file.seek(_LENGTH_BYTES)
     fits = length <= min(size - _LENGTH_BYTES, _LONGEST_HEADER)
-    header = _parse(file.read(length)) if fits else None
+    header: Any = _parse(file.read(length)) if fits else None
     metadata = header.get("__metadata__") if isinstance(header, dict) else None
     if isinstance(metadata, dict) and isinstance(metadata.get(METADATA_KEY), str):
         return header
@@ -136,14 +136,22 @@ def _read_header(path: AnyPath, file: BinaryIO, size: int) -> dict[str, Any]:
         if _OPENING.startswith(opening) and not fits and length <= _LONGEST_HEADER:
             raise _cut_short(path, "it ends before its header")
     elif sum(ours != theirs for ours, theirs in zip(_OPENING, opening, strict=True)) <= 2:
-        # A header that is all there, though its length points past the end, has a damaged length.
-        if not fits and _parse(file.read(_LONGEST_HEADER).decode("latin-1")) is None:
+        if not fits and not _data_follows(file.read(_LONGEST_HEADER)):
             raise _cut_short(path, "it ends inside its header")
         raise MalformedError("its header cannot be parsed")
     is_safetensors = isinstance(header, dict)
     raise _not_ours(
         path, "it is safetensors without our manifest" if is_safetensors else "it starts otherwise"
     )
+
+
+def _data_follows(rest: bytes) -> bool:
+    """Whether a whole header is there and more, so that only its length can be wrong."""
+    try:
+        end = json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]
+    except (ValueError, RecursionError):
+        return False
+    return bool(rest[end:].strip(b" "))
 
 
 def _check_complete(path: AnyPath, header: dict[str, Any], data_bytes: int) -> None:

@@ -30,8 +30,12 @@ LARGEST_LATTICE_CODE = 1 << 20
 _LARGEST_HALF_PRECISION_CODE = 1 << 12
 _SAMPLE = 1 << 12
 _LONGEST_PROBE = 1 << 16
+_FIRST_RUNS = 8
 _GUESSES_PER_PROBE = 3
 _TRIALS = 128
+# Any few values in half precision fit some fine grid, so such a grid is only tried on longer runs.
+_COARSE_CODE = 31
+_TELLING_RUN = 7
 
 
 @dataclass(frozen=True)
@@ -129,8 +133,12 @@ def _probe(block: Tensor, layout: Layout, nonzeros: int) -> Iterator[_Guess]:
         if not len(groups):
             return
         groups = np.where(groups == sizes.shape[1], width, groups)
+        if block.element_size() == 2:
+            telling = (largest <= _COARSE_CODE) | (groups * nonzeros / block.numel() >= _TELLING_RUN)
+            telling |= groups == width
+            groups, largest = groups[telling], largest[telling]
         # In half precision, ratios say little about fine grids, so the usual lengths get a trial too.
-        usual = np.flatnonzero(groups & (groups - 1) == 0)
+        usual = np.flatnonzero((groups & (groups - 1) == 0) | (groups == width))
         scale_bits = _scale_bits(block, width, groups, nonzeros)
         bits = np.log2(largest + 1.0 if odd else 2.0 * largest + 1) + scale_bits
         for index in dict.fromkeys([*np.argsort(bits, kind="stable")[:_GUESSES_PER_PROBE], *usual]):
@@ -171,6 +179,8 @@ def _try_on_sample(block: Tensor, guess: _Guess, nonzeros: int) -> _Guess | None
     width = math.prod(swapped_shape(block.shape, guess.layout)[1:])
     group = guess.group or width
     runs = cut(rows, min(group, rows.shape[1]))
+    if exact_scales(runs[:: max(1, len(runs) // _FIRST_RUNS)], LARGEST_CODE, odd=guess.odd) is None:
+        return None
     scales = exact_scales(runs, LARGEST_CODE, odd=guess.odd)
     if scales is None:
         return None

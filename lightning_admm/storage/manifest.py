@@ -69,7 +69,7 @@ def are_whole(numbers: object, low: int = 0) -> bool:
 def checked_shape(shape: Any) -> tuple[int, ...]:
     """A shape from a file."""
     require(are_whole(shape) and len(shape) <= _MAX_AXES, "a shape is not valid")
-    require(all(shape) or math.prod(size or 1 for size in shape) < 2**59, "a shape is not valid")
+    require(math.prod(size or 1 for size in shape) < 2**59, "a shape is not valid")
     return tuple(shape)
 
 

@@ -72,7 +72,7 @@ def _encode_channels(mask: Tensor, layouts: list[Layout], count: int) -> tuple[S
     kernels = torch.from_numpy(mask.numpy().any(2)) if mask.shape[2] > 1 else mask[..., 0]
     best, fewest = None, entropy(count, mask.numel())
     for layout in layouts:
-        alive = layout.swap(kernels).numpy().any(1)
+        alive = np.asarray(layout.swap(kernels).numpy().any(1))
         ones, width = int(np.count_nonzero(alive)), mask.numel() // len(alive)
         bits = entropy(ones, len(alive)) + entropy(count, ones * width)
         if bits < fewest:

@@ -91,7 +91,7 @@ def _module_versions(metadata: Mapping[str, Any], state: Mapping[str, Any]) -> d
     Normalization layers load without theirs, and leaving it out lets a plain dict give the same file.
     """
     versions = {_uncompiled(module): facts.get("version", 1) for module, facts in metadata.items()}
-    needed = set()
+    needed: set[str] = set()
     for name in state:
         parts = name.split(".")
         owners = len(parts) - (parts[-1] in _NORMALIZATION_KEYS)

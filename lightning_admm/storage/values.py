@@ -158,7 +158,9 @@ def _occupied_runs(
     kept: np.ndarray | None, shape: BlockShape, layout: Layout, group: int | None
 ) -> np.ndarray | None:
     """Which runs keep an entry, and so have a scale in the file. None stands for all."""
-    return None if kept is None else to_runs(torch.from_numpy(kept).view(shape), layout, group).numpy().any(1)
+    if kept is None:
+        return None
+    return np.asarray(to_runs(torch.from_numpy(kept).view(shape), layout, group).numpy().any(1))
 
 
 def _count(kept: np.ndarray | None, size: int) -> int:

@@ -1,0 +1,58 @@
+"""Version 1 stays readable, and is what docs/file-format.md says."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.fuzz_reader import SEED_FILE, fingerprint, seal, split
+from lightning_admm.storage import load_packed
+from lightning_admm.storage.bits import pack_digits, unpack_digits
+from lightning_admm.storage.gaps import encode_gaps
+from lightning_admm.storage.n_of_m import decode_n_of_m
+from tests.fixtures.packed_v1 import known_state
+
+
+def test_the_released_file_opens_to_its_known_values():
+    state = load_packed(SEED_FILE)
+    assert fingerprint(state) == fingerprint(known_state())
+    assert state["tied"] is state["binary"]
+    assert state._metadata == {"": {"version": 2}}
+
+
+def test_the_released_file_uses_every_codec_and_the_documented_checksum():
+    manifest, entries, data = split(SEED_FILE.read_bytes())
+    codecs = {section[0] for tensor in manifest["tensors"].values() for section in tensor.get("encoding", [])}
+    assert codecs == {"channels", "n:m", "gaps", "raw", "grid", "palette", "-0"}
+    assert seal(manifest, entries, data) == SEED_FILE.read_bytes()
+
+
+@pytest.mark.parametrize("radix", [1, 2, 3, 5, 6, 16, 17, 255, 256, 257, 2**16 + 1, 2**32, 2**32 + 1, 2**62])
+def test_digits_equal_the_definition_in_long_integers(radix):
+    def bits(digits):
+        return (radix**digits - 1).bit_length()
+
+    per_word = min(
+        (d for d in range(32, 0, -1) if bits(d) <= 32 or d == 1), key=lambda d: Fraction(bits(d), d)
+    )
+    for count in (0, 1, 7, 101):
+        digits = np.random.default_rng(count).integers(radix, size=count)
+        number = sum(
+            int(d) * radix ** (i % per_word) << i // per_word * bits(per_word) for i, d in enumerate(digits)
+        )
+        length = math.ceil((count // per_word * bits(per_word) + bits(count % per_word)) / 8)
+        assert pack_digits(digits, radix) == number.to_bytes(length, "little")
+        assert unpack_digits(number.to_bytes(length, "little"), count, radix).tolist() == digits.tolist()
+
+
+def test_the_documented_gaps():
+    mask = np.isin(np.arange(32), [5, 12, 27])
+    assert encode_gaps(mask) == ("gaps", (3, 3), bytes.fromhex("B5 01 0B"))
+    assert encode_gaps(~mask) == ("gaps", (29, 3), bytes.fromhex("B5 01 0B"))
+
+
+def test_the_documented_ranks_of_two_of_four():
+    mask = torch.from_numpy(decode_n_of_m(pack_digits(np.arange(6), 6), (6, 4, 1), 0, 2, 4)).view(6, 4)
+    assert [row.nonzero()[:, 0].tolist() for row in mask] == [[0, 1], [0, 2], [1, 2], [0, 3], [1, 3], [2, 3]]
