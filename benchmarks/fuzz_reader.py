@@ -115,7 +115,7 @@ def forge(data: bytes, rng: random.Random) -> bytes:
             payload[rng.randrange(len(payload))] = rng.choice([0, 255, rng.randrange(256)])
     try:
         return seal(manifest, entries, payload)
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, ValueError):
         header = json.dumps({"__metadata__": {"lightning_admm": json.dumps(manifest)}, **entries}).encode()
         return rng.choice(
             [len(header).to_bytes(8, "little") + header + payload, seal({}, sealed_entries, payload)]

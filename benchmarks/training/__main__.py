@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.training.methods import GRIDS, SPARSITIES
+from benchmarks.training.contender import GRIDS, SPARSITIES
 from benchmarks.training.tasks import TASKS
 from benchmarks.training.trial import CONDITIONS, Trial, measure
 

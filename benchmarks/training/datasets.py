@@ -71,7 +71,7 @@ _READERS = {
 
 @cache
 def load(folder: Path, name: str, split: str) -> tuple[Pair, Pair]:
-    """Training data and the data to score on. The `"validation"` split is the last sixth of the training data."""
+    """Training data and the data to score on. `"validation"` is the last sixth of the training data."""
     train, test = _READERS[name](folder / name)
     if split == "test":
         return train, test

@@ -94,7 +94,7 @@ def autoencoder() -> nn.Module:
 
 @dataclass(frozen=True)
 class Task:
-    """A network with its data. The score is accuracy in %, or for an autoencoder the % of variance explained."""
+    """A network with its data. The score is accuracy in %, or the % of variance that it reconstructs."""
 
     network: Callable[[], nn.Module]
     data: str

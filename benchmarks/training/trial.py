@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.training import datasets
-from benchmarks.training.methods import METHODS, Contender, constraint_for
+from benchmarks.training.contender import Contender, constraint_for
+from benchmarks.training.methods import METHODS
 from benchmarks.training.tasks import TASKS, Task
 from lightning_admm import ADMMMixin, load_packed, save_packed
 
@@ -23,7 +24,7 @@ CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch")
 
 @dataclass(frozen=True)
 class Trial:
-    """The standard condition is Adam with a cosine schedule, from a pretrained start. The others change one thing."""
+    """The standard condition is Adam, a cosine schedule and a pretrained start. The others change one."""
 
     task: str
     target: str
@@ -56,26 +57,28 @@ class Learner(ADMMMixin, L.LightningModule):
         return self.task.loss(self.network(batch[0]), *batch)
 
     def configure_optimizers(self) -> Any:
-        groups = [
-            {"params": [p for p in self.parameters() if (p.ndim > 1) == flag]} for flag in (True, False)
-        ]
+        weights = self.contender.weights
+        others = [p for p in self.parameters() if not any(p is w for w in weights)]
+        groups = [{"params": weights}, {"params": others}]
         if self.condition == "sgd":
             optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9, weight_decay=1e-4)
         else:
-            optimizer = torch.optim.Adam(groups, lr=3e-3)
+            optimizer = torch.optim.Adam(groups, lr=3e-3, fused=True)
         steps = self.admm_phase_steps()
+        optimizer = self.contender.wrap(optimizer, steps)
         cosine = self.condition != "constant"
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda t: math.cos(math.pi * t / steps / 2) ** (2 * cosine)
         )
-        self.contender.attach(optimizer, steps)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
 def train(network: nn.Module, trial: Trial, data: datasets.Pair, epochs: int) -> None:
     name, _, setting = trial.method.partition(":")
-    contender = METHODS[name](network, trial.target, *([float(setting)] if setting else []))
-    trainer = L.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=contender.callbacks(), barebones=True)
+    contender = METHODS[name](network, trial.target, setting)
+    trainer = L.Trainer(
+        accelerator="cpu", max_epochs=epochs, callbacks=contender.callbacks(epochs), barebones=True
+    )
     trainer.fit(
         Learner(network.train(), TASKS[trial.task], trial.condition, contender), Batches(data, trial.seed)
     )
@@ -86,7 +89,7 @@ def starting_point(trial: Trial, data: datasets.Pair, cache: Path) -> nn.Module:
     """The network that every method starts from. Its dense epochs are cached."""
     task, file = TASKS[trial.task], cache / f"{trial.task}-{trial.split}-{trial.seed}.safetensors"
     torch.manual_seed(trial.seed)
-    network = task.network()
+    network = task.network().to(memory_format=torch.channels_last)
     if trial.condition != "scratch":
         if not file.exists():
             dense = replace(trial, method="dense", condition="standard", seed=trial.seed + 1000)

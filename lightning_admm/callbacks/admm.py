@@ -103,8 +103,8 @@ class ADMM(Driver):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._settings is None and not timing.has_known_length(trainer):
             raise SetupError(
-                "rho='auto' lays its recipe out over the run, and this run's length is unknown. Set max_steps, "
-                "or max_epochs with data that has a length, or give a numeric rho."
+                "rho='auto' lays its recipe out over the run, and this run's length is unknown. Set "
+                "max_steps, or max_epochs with data that has a length, or give a numeric rho."
             )
         if (
             self._settings

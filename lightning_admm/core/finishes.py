@@ -20,7 +20,7 @@ def grid_of(constraint: Constraint) -> Grid | None:
 class StraightThrough(Stage):
     """The optimizer's steps, taken at feasible weights y, add up in a latent copy that y follows.
 
-    Under `Joint`, the weights that are zero at the start stay zero.
+    Under `Joint`, the weights that are zero at the start stay zero, and the others may become so.
     """
 
     phase = Phase.STRAIGHT_THROUGH
@@ -51,7 +51,8 @@ class StraightThrough(Stage):
         for i, target in enumerate(self.targets):
             latent, mask = target.whole(self.latent[i]), self._mask(i)
             codes = self.grid.codes(latent, self.scales[i])
-            codes = codes if mask is None else codes.mul_(mask)
+            if mask is not None:
+                codes.mul_(mask & (2 * latent.abs() > self.grid.decode(codes, self.scales[i]).abs()))
             self.scales[i] = self.grid.refit(latent, codes).to(target.parameter.dtype)
             yield target.part(self.grid.decode(codes, self.scales[i]))
 

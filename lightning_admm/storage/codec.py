@@ -19,7 +19,9 @@ _PARAMETER_COUNTS = {"channels": 3, "n:m": 3, "gaps": 2, "raw": 0, "grid": 5, "p
 _GRAMMAR = re.compile(r"(channels |n:m )?(gaps )?(raw|grid|palette)( -0)?")
 _TOO_SMALL_TO_GAIN = 80
 _SECTION_OVERHEAD = 16
+# Down to these densities, the label counts zero as one of a grid's levels.
 _SPARSEST_TERNARY = 0.25
+_SPARSEST_LATTICE = 0.75
 
 
 def encode(tensor: Tensor) -> Packed | None:
@@ -66,12 +68,14 @@ def label(packed: Packed) -> str:
     """A few words for people on a valid encoding."""
     used = {section.codec: section.parameters for section in packed.sections}
     where, what = _positions_label(used), _values_label(used)
-    if (where, what) == ("sparse", "binary") and used["gaps"][0] >= _SPARSEST_TERNARY * math.prod(
-        packed.shape
-    ):
-        return "ternary"
-    if "gaps" in used and used["gaps"][0] == 0:
-        return "constant"
+    if where == "sparse":
+        density = used["gaps"][0] / math.prod(packed.shape)
+        if density == 0:
+            return "constant"
+        if what == "binary" and density >= _SPARSEST_TERNARY:
+            return "ternary"
+        if "grid" in used and used["grid"][3] == 1 and density >= _SPARSEST_LATTICE:
+            return what
     return " + ".join(filter(None, (where, what))) or "dense"
 
 
