@@ -7,13 +7,20 @@ import torch
 from torch import Tensor, nn
 
 
+class Conv(nn.Conv2d):
+    """Computes channels last, which is faster on a CPU. The peers need the weights stored as usual."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._conv_forward(images, self.weight.to(memory_format=torch.channels_last), self.bias)
+
+
 def mlp() -> nn.Module:
     hidden = [layer for inputs in (784, 64) for layer in (nn.Linear(inputs, 64), nn.ReLU())]
     return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
 
 
 def conv_bn(inputs: int, outputs: int, stride: int) -> nn.Module:
-    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs))
+    return nn.Sequential(Conv(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs))
 
 
 def cnn() -> nn.Module:
@@ -23,7 +30,7 @@ def cnn() -> nn.Module:
 
 def lenet() -> nn.Module:
     stages = [
-        part for widths in ((1, 10), (10, 20)) for part in (nn.Conv2d(*widths, 5), nn.MaxPool2d(2), nn.ReLU())
+        part for widths in ((1, 10), (10, 20)) for part in (Conv(*widths, 5), nn.MaxPool2d(2), nn.ReLU())
     ]
     return nn.Sequential(*stages, nn.Flatten(), nn.Linear(320, 50), nn.ReLU(), nn.Linear(50, 10))
 

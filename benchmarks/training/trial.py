@@ -89,7 +89,7 @@ def starting_point(trial: Trial, data: datasets.Pair, cache: Path) -> nn.Module:
     """The network that every method starts from. Its dense epochs are cached."""
     task, file = TASKS[trial.task], cache / f"{trial.task}-{trial.split}-{trial.seed}.safetensors"
     torch.manual_seed(trial.seed)
-    network = task.network().to(memory_format=torch.channels_last)
+    network = task.network()
     if trial.condition != "scratch":
         if not file.exists():
             dense = replace(trial, method="dense", condition="standard", seed=trial.seed + 1000)

@@ -150,6 +150,8 @@ class Uniform(Grid):
     """
 
     def __init__(self, bits: int, scale: int | str | None = "channel") -> None:
+        if bits == 1:
+            raise SetupError("bits is 1, and Uniform takes 2 to 8. For one bit, use Binary().")
         check_number("bits", bits, 2, 8, whole=True)
         super().__init__(scale)
         self.bits, self.largest_code = int(bits), 2 ** int(bits) - 1
