@@ -92,8 +92,10 @@ class ADMM(Driver):
         ]
 
     def describe(self) -> str:
-        settings = self._settings
-        return f"textbook ADMM, {settings.update!r}, {settings.order}" if settings else "ADMM with rho='auto'"
+        if (settings := self._settings) is None:
+            return "ADMM with rho='auto'"
+        rule = f", {type(settings.inner_stop).__name__}" if settings.inner_stop else ""
+        return f"textbook ADMM, {settings.update!r}, {settings.order}{rule}"
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
@@ -153,4 +155,6 @@ class ADMM(Driver):
             )
         if textbook := self._fit.run.textbook:
             scores = shards.from_every_rank(float(trainer.callback_metrics[rule.monitor]))
+            self._fit.run.hide()  # ending the x-update needs x
             textbook.score(sum(scores) / len(scores))
+            self._fit.run.show()

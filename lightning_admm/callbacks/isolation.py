@@ -13,7 +13,7 @@ from torchmetrics import Metric
 
 from lightning_admm.core import norms
 from lightning_admm.core.randomness import random_state, set_random_state
-from lightning_admm.mixin import holder_of
+from lightning_admm.hooks.holder import holder_of
 
 
 def cloned(batch: Any) -> Any:

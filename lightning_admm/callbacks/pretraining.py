@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
 
 from lightning_admm.callbacks import timing
 from lightning_admm.callbacks.companion import Companion
@@ -63,25 +61,19 @@ class Pretraining(Companion):
         if timing.planned_end(trainer)[1] <= dense_steps:
             warn(f"max_steps={trainer.max_steps} ends within pretraining's {dense_steps} steps. Raise it.")
 
-    def hold_early_stopping(self, trainer: Trainer) -> None:
-        """Make each `EarlyStopping` forget the scores so far, so that the next one is a new best."""
-        for callback in trainer.early_stopping_callbacks:
-            if isinstance(callback, EarlyStopping):
-                callback.wait_count = 0
-                callback.best_score = torch.tensor(torch.inf if callback.mode == "min" else -torch.inf)
-
     def save_dense(self, trainer: Trainer) -> None:
         """Write the weights that the phase ends with, if asked to."""
         if (path := self.save_to) is not None and self._epochs(trainer):
             state = whole_state(trainer)
             on_first_rank(trainer, lambda: save_packed(state, path))
 
-    def restart(self, trainer: Trainer, *, keep_state: bool) -> None:
-        """Build the second phase's optimizers and schedulers, if asked to. A resume keeps their state."""
+    def restart(self, trainer: Trainer, *, keep_state: bool) -> bool:
+        """Build the second phase's optimizers if asked to, and say whether. A resume keeps their state."""
         if not (self.restart_optimizer and self._epochs(trainer)):
-            return
+            return False
         old = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]
         trainer.strategy.setup_optimizers(trainer)
         new = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]
         for fresh, restored in zip(new, old, strict=True) if keep_state else ():
             fresh.load_state_dict(restored.state_dict())  # type: ignore[attr-defined]
+        return True

@@ -1,22 +1,23 @@
 """Send figures to the loggers and the progress bar."""
 
+import math
 from collections.abc import Mapping
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_admm.constraints.exact import widen
 from lightning_admm.core import shards
 from lightning_admm.core.method import Phase
 from lightning_admm.core.run import Run
+from lightning_admm.errors import warn
 
 _ANNOUNCEMENTS = {
     Phase.PRETRAINING: "dense pretraining; validation scores the projected weights",
     Phase.ADMM: "ADMM",
-    Phase.STRAIGHT_THROUGH: "straight-through training, which is not ADMM",
-    Phase.FIXED_CODES: "training the scales under fixed codes, which is not ADMM",
-    Phase.FIXED_MASK: "training under a fixed mask, which is not ADMM",
+    Phase.STRAIGHT_THROUGH: "finishing with straight-through training",
+    Phase.FIXED_CODES: "finishing by training the scales under fixed codes",
+    Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
 }
@@ -45,8 +46,9 @@ class Reporter:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._loss_sum: torch.Tensor | float = 0.0
-        self._losses = 0
+        self._losses: list[torch.Tensor] = []
+        self._finite = self._not_finite = 0
+        self._warned = False
         self._phases: set[Phase] = set()
 
     def before_batch(self, trainer: Trainer, module: LightningModule) -> None:
@@ -60,25 +62,40 @@ class Reporter:
             )
         self._phases = phases
 
-    def before_advance(self, logged: bool) -> dict[str, float]:
+    def before_advance(self, trainer: Trainer, logged: bool, epoch_ended: bool) -> dict[str, float]:
         """Take in the batch's loss. For a logged step, give the figures that the update will change."""
         run = self._run
         if run.task_loss is not None:
-            self._loss_sum, self._losses = self._loss_sum + widen(run.task_loss).mean(), self._losses + 1
-            run.task_loss = None
-        penalty, run.penalty = run.penalty, None
+            self._losses.append(run.task_loss if run.task_loss.ndim == 0 else run.task_loss.mean())
+        penalty, run.penalty, run.task_loss = run.penalty, None, None
         if not logged:
             return {}
-        metrics: dict[str, float] = {"admm/phase": min(self._phases).value}
-        sums, counts = zip(*shards.from_every_rank((float(self._loss_sum), self._losses)), strict=True)
-        self._loss_sum, self._losses = 0.0, 0
-        if sum(counts):
-            metrics["admm/task_loss"] = sum(sums) / sum(counts)
+        metrics: dict[str, float] = {"admm/phase": min(method.phase for method in run.methods).value}
+        own, self._losses = torch.stack(self._losses).tolist() if self._losses else [], []
+        if losses := [loss for losses in shards.from_every_rank(own) for loss in losses]:
+            metrics["admm/task_loss"] = sum(losses) / len(losses)
+        self._check_losses(trainer, losses, epoch_ended)
         if run.textbook:
             metrics["admm/penalty"] = float(run.textbook.penalty_value() if penalty is None else penalty)
         if run.started:
             metrics["admm/rho"] = max(method.rho for method in run.methods)
         return metrics
+
+    def _check_losses(self, trainer: Trainer, losses: list[float], epoch_ended: bool) -> None:
+        """The weights are still finite, so the module or a gradient scaler may be skipping such steps."""
+        finite = sum(map(math.isfinite, losses))
+        self._finite, self._not_finite = self._finite + finite, self._not_finite + len(losses) - finite
+        if not epoch_ended:
+            return
+        finite, others, self._finite, self._not_finite = self._finite, self._not_finite, 0, 0
+        if others and not finite:
+            raise self._run.diverged(f"the loss was NaN or infinite throughout epoch {trainer.current_epoch}")
+        if others and not self._warned and getattr(trainer.precision_plugin, "scaler", None) is None:
+            self._warned = True
+            warn(
+                f"The loss was NaN or infinite in {others} of {others + finite} batches of epoch "
+                f"{trainer.current_epoch}, though the weights are finite. Check the data and the loss."
+            )
 
     def log(self, trainer: Trainer, metrics: dict[str, float]) -> None:
         """Log those figures with the latest residuals."""

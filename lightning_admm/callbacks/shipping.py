@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lightning_admm.core import shards
-from lightning_admm.errors import ADMMError
+from lightning_admm.errors import ADMMError, warn
 from lightning_admm.mixin import feasible_weights
 
 Result = TypeVar("Result")
@@ -23,6 +25,9 @@ def on_first_rank(trainer: Trainer, action: Callable[[], Result]) -> Result:
         outcome: Any = action() if trainer.is_global_zero else None
     except ADMMError as error:
         outcome = error
+    except Exception as error:
+        trainer.strategy.broadcast(ADMMError(f"Rank 0 failed with {error!r}."))
+        raise
     outcome = trainer.strategy.broadcast(outcome)
     if isinstance(outcome, ADMMError):
         raise outcome
@@ -61,14 +66,25 @@ def with_shipped_state(trainer: Trainer, action: Callable[[dict[str, Any]], Resu
     """The same with the best checkpoint's `state_dict`, if one is monitored."""
     if (best := best_checkpoint(trainer)) is None:
         return with_live_state(trainer, action)
+    if on_first_rank(trainer, lambda: _is_gone(trainer, best)):
+        warn(f"The best checkpoint, {best}, is gone, so the last weights take its place.")
+        for saver in trainer.checkpoint_callbacks:
+            if getattr(saver, "best_model_path", None) == best:
+                saver.best_model_path = ""  # type: ignore[attr-defined]
+        return with_live_state(trainer, action)
     return on_first_rank(trainer, lambda: action(_read_state(trainer, best)))
+
+
+def _is_gone(trainer: Trainer, path: str) -> bool:
+    trainer.strategy.checkpoint_io.teardown()  # waits for a save in the background
+    io = getattr(trainer.strategy.checkpoint_io, "checkpoint_io", trainer.strategy.checkpoint_io)
+    return type(io) is TorchCheckpointIO and not get_filesystem(path).exists(path)
 
 
 def _read_state(trainer: Trainer, path: str) -> dict[str, Any]:
     """Read a checkpoint that this Trainer wrote, whose hyperparameters may be any objects."""
     if not Path(path).is_dir():
         io = trainer.strategy.checkpoint_io
-        io.teardown()  # waits for a save in the background
         return io.load_checkpoint(path, map_location="cpu", weights_only=False)["state_dict"]
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
@@ -96,4 +112,7 @@ class AtEnd(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._due:
             self._due = False
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if getattr(callback, "constrains_weights", False):  # whatever the order, it has the last word
+                    callback.on_fit_end(trainer, pl_module)
             self.at_end(trainer)

@@ -1,6 +1,5 @@
 """Telling the errors with which Lightning and PyTorch refuse a setting from real faults."""
 
-import re
 import textwrap
 import traceback
 from collections.abc import Iterator
@@ -8,13 +7,10 @@ from contextlib import contextmanager
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
+from lightning_admm.callbacks.endings import is_refusal
 from lightning_admm.errors import SetupError
 
 _FRAMEWORKS = ("lightning", "torch", "torchmetrics")
-# Lightning raises these as plain ValueError or RuntimeError, so only their words mark them.
-_REFUSALS = re.compile(
-    r"\s*(Early stopping conditioned on|`val_check_interval`|-?\d+ is not in bounds, numpy)"
-)
 
 
 @contextmanager
@@ -34,7 +30,7 @@ def lightning_refusals() -> Iterator[None]:
     try:
         yield
     except (MisconfigurationException, RuntimeError, ValueError) as error:
-        if isinstance(error, MisconfigurationException) or _REFUSALS.match(str(error)):
+        if is_refusal(error) and not isinstance(error, SetupError):
             raise SetupError(str(error).strip()) from error
         if str(error).startswith("Error(s) in loading state_dict") and _is_restoring(error):
             first = textwrap.shorten(str(error).splitlines()[1], 300)

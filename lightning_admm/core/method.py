@@ -89,10 +89,10 @@ class Method(ABC):
             yield from zip(self.targets, getattr(self, key), strict=False)
 
     def state_dict(self) -> dict[str, Any]:
-        """The state as whole tensors on the CPU and plain values."""
+        """The state as tensors on the CPU, sharded as the weights are, and plain values."""
         state: dict[str, Any] = {
             key: {
-                t.name: shards.gather(v, t.parameter).cpu()
+                t.name: shards.spread(v, t.parameter).cpu()
                 for t, v in zip(self.targets, getattr(self, key), strict=False)
             }
             for key in self.weight_state

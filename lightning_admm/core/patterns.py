@@ -34,9 +34,12 @@ def as_rules(constraints: Constraints) -> dict[str, Constraint | None]:
             raise SetupError(
                 f"Got the class {rule.__name__}. Call it to make a constraint: {rule.__name__}(...)."
             )
-        if not isinstance(pattern, str) or not (rule is None or isinstance(rule, Constraint)):
+        if not isinstance(pattern, str):
+            raise SetupError(f"The key {pattern!r} is not a name pattern. Give text, such as 'head.*'.")
+        if not (rule is None or isinstance(rule, Constraint)):
+            where = f" under {pattern!r}" if isinstance(constraints, Mapping) else ""
             raise SetupError(
-                f"{rule!r} under {pattern!r} is not a constraint under a name pattern. "
+                f"{rule!r}{where} is not a constraint. "
                 "Pass one such as Binary(), or a mapping such as {'head.*': None, '*': Binary()}."
             )
     if all(rule is None for rule in rules.values()):
@@ -143,6 +146,13 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
         )
     if not first.parameter.is_floating_point() or first.parameter.ndim == 0:
         raise SetupError(f"{first.name} is not an array of real floating-point numbers. Map it to None.")
+    if any(
+        getattr(slot.layer, "max_norm", None) is not None and slot.attribute == "weight" for slot in names
+    ):
+        raise SetupError(
+            f"The layer of {first.name} has max_norm, so every lookup rescales its weights and they would "
+            "not stay feasible. Remove max_norm, or map the weight to None."
+        )
     derived = _DERIVED.match(first.name)
     if derived and ("parametrizations" in first.name or hasattr(first.layer, "weight")):
         layer = derived["layer"]

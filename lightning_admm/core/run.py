@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.core import norms, shards
+from lightning_admm.core import health, norms, shards
 from lightning_admm.core.baselines import Dense
 from lightning_admm.core.method import Clock, Method, Starter
-from lightning_admm.core.patterns import plain_name
+from lightning_admm.core.patterns import listing, plain_name
 from lightning_admm.core.residuals import Residuals
 from lightning_admm.core.schedule import Schedule
 from lightning_admm.core.targets import Group
 from lightning_admm.core.textbook import Textbook
-from lightning_admm.errors import DivergenceError
+from lightning_admm.errors import DivergenceError, warn
 
 
 class Run:
@@ -46,6 +46,8 @@ class Run:
         self.penalty: Tensor | None = None
         self._starter, self._recalibrate = starter, recalibrate
         self._norms = norms.tracking_layers(model)
+        self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
+        self._replicas_differ = False
         self._hidden: list[Tensor] | None = None
         self._calibrated: list[Tensor] | None = None
 
@@ -79,38 +81,62 @@ class Run:
     def advance(self, clock: Clock) -> None:
         """Act on the weights that a batch left."""
         self._calibrated = None
-        for method in self.methods:
-            method.advance(clock)
+        try:
+            for method in self.methods:
+                method.advance(clock)
+        except (ArithmeticError, LookupError, RuntimeError, ValueError):
+            if not self.is_sharded:
+                self.check_finite()  # NaN can break a projection, and is then the cause to report
+            raise
 
     def check_finite(self) -> None:
         """Stop the run at the first parameter or method state that holds NaN or infinity."""
-        named = [
-            (plain_name(name), p, shards.local(p))
-            for name, p in self.model.named_parameters()
-            if p.requires_grad
+        shards.reshard(self.model)
+        parameters = self.model.named_parameters()
+        named = [(t.name, t.x) for t in self.targets]
+        known = {id(target.parameter) for target in self.targets}
+        named += [
+            (plain_name(n), shards.local(p)) for n, p in parameters if p.requires_grad and id(p) not in known
         ]
-        named += [(t.name, t.parameter, value) for method in self.methods for t, value in method.carried()]
-        sums = [
-            shards.total(v.sum(dtype=torch.promote_types(v.dtype, torch.float32)), p) for _, p, v in named
+        named += [
+            (t.name, v) for method in self.methods for t, v in method.carried() if v.is_floating_point()
         ]
-        for (name, _, _), total in zip(named, sums, strict=True):
-            if not total.isfinite():
-                lower = f"lower rho from {self.textbook.rho:g} or " if self.textbook else ""
-                raise DivergenceError(
-                    f"Training diverged: {name} holds NaN or infinity. No file was written from these "
-                    f"weights. Check the data and the loss, or {lower}lower the learning rate."
-                )
+        if name := health.first_not_finite(named, sharded=self.is_sharded):
+            raise self.diverged(f"{name} holds NaN or infinity")
 
-    def _live(self) -> list[Tensor]:
+    def diverged(self, symptom: str) -> DivergenceError:
+        """The error that stops a run with this symptom."""
+        lower = f"lower rho from {self.textbook.rho:g} or " if self.textbook else ""
+        return DivergenceError(
+            f"Training diverged: {symptom}. No file was written from these weights. Check the data and "
+            f"the loss, or {lower}lower the learning rate."
+        )
+
+    def _check_replicas(self) -> None:
+        if not self._replicas_differ and (names := health.unequal_replicas(self.targets)):
+            self._replicas_differ = True
+            warn(
+                f"The ranks hold different values of {listing(names)}, and only rank 0's are saved. Under "
+                "FSDP2, call fully_shard on a module that holds them. Otherwise use the strategy ddp."
+            )
+
+    def live(self) -> list[Tensor]:
+        """The tensors of the model that `show` overwrites."""
         return [target.x for target in self.targets] + norms.statistics(self._norms)
 
-    def show(self, *, recalibrate: bool = True) -> None:
-        """Put feasible weights and their statistics into the model, and keep the ones in training aside."""
+    def show(self, *, recalibrate: bool = True, alone: bool = False) -> None:
+        """Put feasible weights and their statistics into the model, and keep the ones in training aside.
+
+        Args:
+            recalibrate: Recompute the normalization statistics.
+            alone: Do not compare the weights with those of other ranks, which may be gone.
+        """
         if self._hidden is not None:
             return
-        shards.reshard(self.model)
         self.check_finite()
-        self._hidden = [value.to("cpu", copy=True) for value in self._live()]
+        if not alone:
+            self._check_replicas()
+        self._hidden = [value.to("cpu", copy=True) for value in self.live()]
         try:
             for method in self.methods:
                 for target, answer in zip(method.targets, method.answer(), strict=True):
@@ -129,7 +155,7 @@ class Run:
         """Undo `show`, bit for bit."""
         if self._hidden is not None:
             shards.reshard(self.model)
-            _copy(self._live(), self._hidden)
+            _copy(self.live(), self._hidden)
             self._hidden = None
 
     @contextmanager
@@ -150,7 +176,7 @@ class Run:
             "started": self.started,
             "schedule": asdict(self.schedule),
             "x": {
-                t.name: shards.gather(x, t.parameter).cpu()
+                t.name: shards.spread(x, t.parameter).cpu()
                 for t, x in zip(self.targets, self._hidden, strict=False)
             },
             "statistics": self._hidden[len(self.targets) :],
@@ -160,6 +186,7 @@ class Run:
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Resume. The model must hold the feasible weights and statistics that were saved with the state."""
+        shards.reshard(self.model)
         if state["started"]:
             self.start()
         self.schedule = Schedule(**state["schedule"])
@@ -167,7 +194,7 @@ class Run:
             method.load_state_dict(own)
         self._calibrated = [value.clone() for value in norms.statistics(self._norms)]
         weights = [shards.scatter(state["x"][target.name], target.parameter) for target in self.targets]
-        _copy(self._live(), weights + state["statistics"])
+        _copy(self.live(), weights + state["statistics"])
 
 
 def _copy(destinations: Sequence[Tensor], sources: Sequence[Tensor]) -> None:

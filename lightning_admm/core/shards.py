@@ -1,6 +1,6 @@
 """Move between a DTensor's local shard and the whole tensor. A plain tensor is its own only shard.
 
-Every function but `local` and `scatter` is a collective: all ranks must call it in the same order.
+`gather`, `total` and `from_every_rank` are collectives: all ranks must call them in the same order.
 """
 
 from typing import Any
@@ -19,27 +19,47 @@ def local(tensor: Any) -> Tensor:
     return tensor.detach().to_local() if is_sharded(tensor) else tensor.detach()
 
 
-def gather(part: Tensor, like: Any) -> Tensor:
-    """The whole tensor, from parts that are sharded as `like` is."""
+def spread(part: Tensor, like: Any) -> Any:
+    """This rank's part, labelled as a shard that is laid out as `like` is."""
     if not is_sharded(like):
         return part
     from torch.distributed.tensor import DTensor
 
     mesh, placements = like.device_mesh, like.placements
-    spread = DTensor.from_local(
-        part.to(like.device), mesh, placements, shape=like.shape, stride=like.stride()
-    )
-    return spread.full_tensor()
+    return DTensor.from_local(part.to(like.device), mesh, placements, shape=like.shape, stride=like.stride())
+
+
+def gather(part: Tensor, like: Any) -> Tensor:
+    """The whole tensor, from parts that are sharded as `like` is."""
+    return spread(part, like).full_tensor() if is_sharded(like) else part
 
 
 def scatter(whole: Tensor, like: Any) -> Tensor:
-    """This rank's part of a tensor that every rank holds whole."""
+    """This rank's part of a tensor that every rank holds whole, or that `spread` has labelled."""
+    if is_sharded(whole):
+        return local(whole)
     if not is_sharded(like):
         return whole
     from torch.distributed.tensor import distribute_tensor
 
-    spread = distribute_tensor(whole.contiguous(), like.device_mesh, like.placements, src_data_rank=None)
-    return spread.to_local().clone()
+    parts = distribute_tensor(whole.contiguous(), like.device_mesh, like.placements, src_data_rank=None)
+    return parts.to_local().clone()
+
+
+def layout(tensor: Any) -> object:
+    """A key that is equal for tensors whose sums one call of `total` can add up."""
+    return (tensor.device_mesh, tensor.placements) if is_sharded(tensor) else None
+
+
+def local_gradient(parameter: Any) -> Tensor:
+    """This rank's part of the parameter's gradient, which is first made dense and laid out as it is."""
+    if parameter.grad is None:
+        parameter.grad = torch.zeros_like(parameter)
+    elif parameter.grad.is_sparse:
+        parameter.grad = parameter.grad.to_dense()
+    elif is_sharded(parameter) and parameter.grad.placements != parameter.placements:
+        parameter.grad = parameter.grad.redistribute(placements=parameter.placements)
+    return local(parameter.grad)
 
 
 def total(amounts: Tensor, like: Any) -> Tensor:

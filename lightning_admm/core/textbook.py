@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.lazy import Lazy
+from lightning_admm.core import penalty as fused
 from lightning_admm.core import shards
 from lightning_admm.core.inner_stop import Inexact, InnerStop, Patience
-from lightning_admm.core.iteration import dual_update_, penalty, penalty_gradient
+from lightning_admm.core.iteration import dual_update_, penalty
 from lightning_admm.core.method import Clock, Method, Phase
 from lightning_admm.core.residuals import Residuals, measure
 from lightning_admm.core.targets import Group, Target
@@ -70,13 +72,13 @@ class Textbook(Method):
         self.y = [
             self._stored(y)
             for group in groups
-            for y in group.prox([widen(x) for x in group.weights()], 1 / self.rho)
+            for y in group.prox(Lazy(widen, group.weights()), 1 / self.rho)
         ]
         self.lam = [torch.zeros_like(y) for y in self.y]
         self.x_previous = [
             self._stored(t.x) for t in self.targets if isinstance(settings.inner_stop, Inexact)
         ]
-        self.ending = self._solved = False
+        self.ending = self.is_mid_epoch = self._solved = False
         self._counted: set[Target] = set()
 
     def _stored(self, value: Tensor) -> Tensor:
@@ -94,8 +96,17 @@ class Textbook(Method):
 
     def penalty_value(self) -> Tensor:
         """The penalty, outside autograd."""
-        values = [shards.total(penalty(t.x - y, lam, self.rho), t.parameter) for t, y, lam in self._terms()]
-        return torch.stack(values).sum()
+        alike: dict[object, list[int]] = {}
+        for i, target in enumerate(self.targets):
+            alike.setdefault(shards.layout(target.parameter), []).append(i)
+        values = [
+            shards.total(
+                fused.values([(self.targets[i].x, self.y[i], self.lam[i]) for i in group], self.rho),
+                self.targets[group[0]].parameter,
+            )
+            for group in alike.values()
+        ]
+        return sum(values[1:], values[0])
 
     def differentiable_penalty(self) -> Tensor:
         """The penalty. Where its gradient flows back, `add_gradients` does not add that again."""
@@ -109,22 +120,15 @@ class Textbook(Method):
 
     def add_gradients(self, parameters: Collection[Tensor], scale: float | Tensor) -> None:
         """Add the penalty's gradient, times `scale`, for those targets that are among `parameters`."""
-        stepping = {id(parameter) for parameter in parameters}
-        for target, y, lam in self._terms():
-            parameter = target.parameter
-            if id(parameter) not in stepping or not parameter.requires_grad:
+        stepping, terms = {id(parameter) for parameter in parameters}, []
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            if id(target.parameter) not in stepping:
                 continue
             if target in self._counted:
                 self._counted.remove(target)
-                continue
-            if parameter.grad is None or parameter.grad.is_sparse:
-                parameter.grad = (
-                    torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
-                )
-            gradient = penalty_gradient(target.x - y, lam, self.rho)
-            shards.local(parameter.grad).add_(
-                gradient if isinstance(scale, float) and scale == 1 else gradient * scale
-            )
+            elif target.parameter.requires_grad:
+                terms.append((target.x, y, lam, shards.local_gradient(target.parameter)))
+        fused.add_gradients_(terms, self.rho, scale)
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         rule = self.settings.inner_stop
@@ -142,7 +146,7 @@ class Textbook(Method):
     def advance(self, clock: Clock) -> None:
         self.inner_steps += clock.stepped
         self.inner_epochs += clock.epoch_ended
-        self.ending = clock.run_ended
+        self.ending, self.is_mid_epoch = clock.run_ended, not clock.epoch_ended
         if clock.stepped:
             self._counted.clear()
         steps, epochs = self.settings.every_n_steps, self.settings.every_n_epochs
@@ -161,7 +165,14 @@ class Textbook(Method):
     def iterate(self) -> None:
         """End the x-update: update λ and y, and then ρ."""
         self.residuals = self._update(self.y, self.lam)
-        self.history.append([self.rho, self.residuals.relative_gap, self.residuals.codes_changed])
+        self.history.append(
+            [
+                self.rho,
+                self.residuals.relative_gap,
+                self.residuals.codes_changed,
+                self.residuals.dual / self.rho / max(self.residuals.x_squared**0.5, 1e-30),
+            ]
+        )
         self.iterations += 1
         self.inner_steps, self.inner_epochs, self.scores, self._solved = 0, 0, [], False
         for target, previous in zip(self.targets, self.x_previous, strict=False):

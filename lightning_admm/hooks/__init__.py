@@ -1,0 +1,1 @@
+"""What the mixin does around the module's own hooks."""
