@@ -40,6 +40,28 @@ class L1(Constraint):
         return each_entry(y)
 
 
+class SquaredNorm(Constraint):
+    """The term weight · ‖y‖² in the objective, which is ridge regression's penalty."""
+
+    is_convex_term = True
+
+    def __init__(self, weight: float) -> None:
+        check_number("weight", weight, 0)
+        self.weight = weight
+
+    def project(self, z: Tensor) -> Tensor:
+        return z.clone()
+
+    def prox(
+        self, zs: Sequence[Tensor], step: float, importances: Importances | None = None
+    ) -> Iterator[Tensor]:
+        for z, w in zip(zs, or_nones(importances, len(zs)), strict=True):
+            yield z / (1 + 2 * self.weight * step / (1 if w is None else w))
+
+    def cost(self, y: Tensor) -> Tensor:
+        return self.weight * y.square().sum()
+
+
 class Ball(Constraint):
     """‖y‖ ≤ radius, with one Euclidean norm across all the tensors covered. The projection is exact."""
 

@@ -6,7 +6,14 @@ Names load on first use, so that the layer-wise solver does not import scikit-le
 from importlib import import_module
 from typing import Any
 
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Lasso": "convex.regression",
+    "LinearSVC": "convex.svm",
+    "Ridge": "convex.regression",
+    "Solution": "convex.admm",
+    "basis_pursuit": "convex.pursuit",
+    "minimize": "convex.general",
+}
 
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,1 @@
+"""Lasso, ridge, the SVM, basis pursuit and the general solver, which all run the loop in `admm.py`."""

@@ -1,0 +1,182 @@
+"""`Lasso` and `Ridge`, as scikit-learn estimators."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.utils.validation import validate_data
+
+from lightning_admm.errors import SetupError, check_number
+from lightning_admm.solvers.convex.admm import Settings, iterate
+from lightning_admm.solvers.convex.design import Design
+from lightning_admm.solvers.convex.inputs import FLOATS, checked_weights, scores_of, settings_of, untensored
+from lightning_admm.solvers.convex.least_squares import LassoProblem, LeastSquares, RidgeProblem
+from lightning_admm.solvers.convex.sampled import sampled_lasso
+from lightning_admm.solvers.convex.shards import Rows
+from lightning_admm.solvers.convex.workers import Workers
+
+
+@dataclass
+class Task:
+    """The checked input of one or more fits, which share its design."""
+
+    rows: Rows
+    n_shards: int
+    fit_intercept: bool
+    workers: Workers
+    settings: Settings
+    fits: int
+    y_is_vector: bool
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.rows, self.n_shards, self.fit_intercept, self.workers)
+
+
+class PenalisedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+    """Least squares with a penalty on the coefficients, and none on the intercept.
+
+    Args:
+        alpha: The weight of the penalty, as in scikit-learn.
+        n_shards: Into how many runs of rows this process splits its data, for the consensus form.
+        fit_intercept: Whether to fit an intercept.
+        distributed: Fit one model on the rows of all `torch.distributed` processes. Each calls `fit`
+            with its own rows.
+        warm_start: Start from the coefficients of the last fit.
+        rho: A fixed ρ, for columns scaled to unit norm, or `"auto"`.
+        relaxation: Over-relaxation, above 0 and up to 2, or `"auto"`. 1 is plain ADMM.
+        tol: The bound on both relative residuals.
+        max_iter: The most iterations. Running out gives a `ConvergenceWarning`.
+        polish: Finish by solving for the nonzero coefficients. False gives ADMM alone.
+        verbose: Print the objective and the residuals once a second.
+
+    Attributes:
+        coef_: The coefficients, with a row for each target if there are several.
+        intercept_: The intercept.
+        n_iter_: The number of iterations; a list if there are several targets.
+        history_: The `objective`, `primal_residual`, `dual_residual` and `rho` of each iteration; a
+            list if there are several targets.
+    """
+
+    coef_: np.ndarray
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        n_shards: int = 1,
+        *,
+        fit_intercept: bool = True,
+        distributed: bool = False,
+        warm_start: bool = False,
+        rho: float | str = "auto",
+        relaxation: float | str = "auto",
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        polish: bool = True,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha, self.n_shards, self.fit_intercept = alpha, n_shards, fit_intercept
+        self.distributed, self.warm_start = distributed, warm_start
+        self.rho, self.relaxation, self.tol, self.max_iter = rho, relaxation, tol, max_iter
+        self.polish, self.verbose = polish, verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array, a data frame or a tensor. y may have a column for each of several targets."""
+        self._solve(self._checked(X, y, sample_weight, [self.alpha]), warm=self.warm_start)
+        return self
+
+    def fit_path(self, X: Any, y: Any, alphas: Iterable[float], sample_weight: Any = None) -> list[Self]:
+        """A fitted copy of this estimator for each alpha, in the order given.
+
+        The data is read once, and each fit starts from that of the next larger alpha.
+        """
+        alphas = list(untensored(alphas))
+        model, models = clone(self), {}
+        task = model._checked(X, y, sample_weight, alphas)
+        for alpha in sorted(set(alphas), reverse=True):
+            model = models[alpha] = copy.copy(model).set_params(alpha=alpha)
+            model._solve(task, warm=True)
+        return [models[alpha] for alpha in alphas]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The predictions, as an array."""
+        return scores_of(self, X)
+
+    def _checked(self, X: Any, y: Any, sample_weight: Any, alphas: list[float]) -> Task:
+        workers = Workers(self.distributed)
+        with workers.failing_together():
+            if not alphas:
+                raise SetupError("alphas is empty. Give at least one.")
+            for alpha in alphas:
+                check_number("alpha", alpha, 0)
+            check_number("n_shards", self.n_shards, 1, whole=True)
+            settings = settings_of(self)
+            # One process finds NaN in the sums that it needs anyway, which saves a pass over X.
+            checks = {"ensure_all_finite": workers.processes > 1, "y_numeric": True, "multi_output": True}
+            X, y = validate_data(self, untensored(X), untensored(y), dtype=FLOATS, **checks)
+            if not (isinstance(y, np.ndarray) and y.dtype.kind in "biuf" and np.isfinite(y).all()):
+                raise SetupError(
+                    "y holds text, missing values or a sparse matrix. Give dense, finite numbers."
+                )
+            targets = y.astype(np.float64).reshape(len(X), -1)
+            rows = Rows(X, targets, checked_weights(sample_weight, len(X)))
+        workers.check_same(
+            features=X.shape[1],
+            targets=targets.shape[1],
+            alphas=len(set(alphas)),
+            alpha=sum(alphas),
+            fit_intercept=self.fit_intercept,
+            **settings.numbers(),
+        )
+        return Task(rows, self.n_shards, self.fit_intercept, workers, settings, len(alphas), y.ndim == 1)
+
+    @abstractmethod
+    def _problem(self, task: Task, target: int) -> LeastSquares: ...
+
+    def _solve(self, task: Task, *, warm: bool) -> None:
+        shape, dtype = (task.rows.targets.shape[1], self.n_features_in_), task.rows.features.dtype
+        starts = np.atleast_2d(self.coef_) if warm and hasattr(self, "coef_") else np.empty(0)
+        coefficients, intercepts, solutions, gaps = np.empty(shape), np.empty(shape[0]), [], []
+        for target in range(shape[0]):
+            problem = self._problem(task, target)
+            start = problem.start(starts[target] if starts.shape == shape else None)
+            solutions.append(iterate(problem, start, task.settings))
+            coefficients[target] = problem.coefficients(solutions[-1].y)
+            intercepts[target] = problem.design.intercept(coefficients[target], target)
+            if isinstance(problem, LassoProblem):
+                gaps.append(problem.dual_gap(solutions[-1].y.numpy()))
+        pick = 0 if shape[0] == 1 else slice(None)
+        self.coef_ = coefficients.astype(dtype)[pick]
+        self.intercept_ = intercepts.astype(dtype)[0 if task.y_is_vector else slice(None)]
+        self.n_iter_ = [solution.n_iter for solution in solutions][pick]
+        self.history_ = [solution.history for solution in solutions][pick]
+        if gaps:
+            self.dual_gap_ = np.array(gaps)[pick]
+
+
+class Lasso(PenalisedRegression):
+    """Minimise ‖y − Xw − b‖² / (2n) + alpha ‖w‖₁ by ADMM. The zeros of w are exact.
+
+    The arguments and attributes are those of `PenalisedRegression`. `dual_gap_` bounds how far the
+    objective is above its minimum.
+    """
+
+    def _problem(self, task: Task, target: int) -> LeastSquares:
+        alone = task.n_shards == task.workers.processes == task.fits == 1
+        sampled = sampled_lasso(task.rows, float(self.alpha), task.fit_intercept) if alone else None
+        return sampled or LassoProblem(task.design, target, float(self.alpha))
+
+
+class Ridge(PenalisedRegression):
+    """Minimise ‖y − Xw − b‖² + alpha ‖w‖² by ADMM.
+
+    The arguments and attributes are those of `PenalisedRegression`.
+    """
+
+    def _problem(self, task: Task, target: int) -> LeastSquares:
+        return RidgeProblem(task.design, target, float(self.alpha))

@@ -1,0 +1,103 @@
+"""The lasso on very tall data, where forming AᵀA would cost more than all the rest.
+
+AᵀA comes from a sample of the rows. Whenever ADMM has solved that model, one pass over all rows makes
+the model's gradient exact at y, and ADMM goes on with the same factorization. So the fixed point is that
+of all rows, and each pass gains about a digit.
+"""
+
+import math
+
+import numpy as np
+
+from lightning_admm.solvers.convex.admm import State
+from lightning_admm.solvers.convex.design import Design
+from lightning_admm.solvers.convex.inputs import check_squares
+from lightning_admm.solvers.convex.least_squares import LassoProblem
+from lightning_admm.solvers.convex.shards import Rows
+from lightning_admm.solvers.convex.workers import Workers
+
+LEAST_COLUMNS = 350
+"""With fewer columns, the passes cost as much as AᵀA."""
+_ROWS_PER_COLUMN = 40
+_LEAST_STRIDE = 5
+_CACHED_ENTRIES = 1 << 16
+
+
+def sampled_lasso(rows: Rows, alpha: float, fit_intercept: bool) -> "SampledLasso | None":
+    """The problem in this form, if that is likely to be faster."""
+    width = rows.features.shape[1]
+    stride = len(rows) // (_ROWS_PER_COLUMN * width)
+    if (
+        width < LEAST_COLUMNS
+        or stride < _LEAST_STRIDE
+        or rows.weights is not None
+        or rows.targets.shape[1] > 1
+    ):
+        return None
+    sample = Design(rows[::stride], 1, fit_intercept, Workers())
+    return SampledLasso(rows, sample, alpha, fit_intercept) if sample.varies.all() else None
+
+
+class SampledLasso(LassoProblem):
+    """Falls back on the AᵀA of all rows if a pass fails to cut the error to a third."""
+
+    def __init__(self, rows: Rows, sample: Design, alpha: float, fit_intercept: bool) -> None:
+        super().__init__(sample, 0, alpha)
+        self.rows, self.alpha, self.fit_intercept = rows, alpha, fit_intercept
+        if fit_intercept:
+            with np.errstate(over="ignore", invalid="ignore"):
+                sample.means = sum(block.sums() for block in rows.blocks())[:-1] / len(rows)
+        self.is_sampled = True
+        self._anchor: np.ndarray | None = None
+        self._change = math.inf
+
+    def correct(self, state: State, tol: float) -> State | None:
+        if not self.is_sampled:
+            return None
+        y = state.y.numpy()
+        if self._anchor is not None:
+            change = float(np.linalg.norm(y - self._anchor))
+            stalled = change > self._change / 3
+            # ADMM solves each model only to `tol`, so near that size the changes stop shrinking.
+            if change <= (30 if stalled else 1) * tol * np.linalg.norm(y):
+                return None
+            if stalled:
+                coefficients, self.is_sampled = self.coefficients(state.y), False
+                super().__init__(Design(self.rows, 1, self.fit_intercept, self.workers), 0, self.alpha)
+                return self.start(coefficients)
+            self._change = change
+        self._anchor_at(y)
+        return self.state_at(y)
+
+    def dual_gap(self, y: np.ndarray) -> float:
+        if self.is_sampled:
+            self._anchor_at(y)
+        return super().dual_gap(y)
+
+    def _anchor_at(self, y: np.ndarray) -> None:
+        """Give the model the value and the gradient that all rows have at y."""
+        design, shard = self.design, self.design.shards[0]
+        gradient, squares = self._pass(y / design.scales)
+        share = design.count / len(self.rows)
+        curved, gradient = shard.gram @ y, share * gradient / design.scales
+        shard.correlations = (curved - gradient)[:, None]
+        shard.energies = np.array([share * squares + y @ (curved - 2 * gradient)])
+        self._anchor, self._rho = y, math.nan
+
+    def _pass(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
+        """Aᵀ(Aw − b) and ‖Aw − b‖². A block is small enough to stay in the cache for its second product."""
+        features = self.rows.features
+        gradient = np.zeros_like(coefficients)
+        size = max(_CACHED_ENTRIES // len(gradient), 1) if features.flags.c_contiguous else 4096
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = self.design.intercept(coefficients, 0) - self.rows.targets[:, 0]
+            for start in range(0, len(features), size):
+                block, part = (
+                    np.asarray(features[start : start + size], np.float64),
+                    errors[start : start + size],
+                )
+                part += block @ coefficients
+                gradient += part @ block
+            squares = errors @ errors
+        check_squares(np.append(gradient, squares), features)
+        return gradient - self.design.means[:-1] * errors.sum(), float(squares)

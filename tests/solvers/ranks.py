@@ -1,0 +1,66 @@
+"""Three gloo processes on loopback, each with its own rows. Each pickles what it saw into a folder."""
+
+import pickle
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from lightning_admm import L1
+from lightning_admm.solvers import Lasso, Ridge, minimize
+from tests.solvers.regressions import PROBLEMS
+
+FITS = {
+    "lasso": (Lasso, "unlike shards", {}),
+    "plain lasso": (Lasso, "diabetes", {"polish": False}),
+    "wide lasso": (Lasso, "wide", {"n_shards": 2}),
+    "ridge": (Ridge, "five decades", {}),
+    "wide ridge": (Ridge, "wide", {}),
+}
+
+
+def own_rows(problem, rank):
+    X, y = PROBLEMS[problem]
+    return tuple(np.split(part, [5, len(y) // 3])[rank] for part in (X, y))
+
+
+def refusal(model, X, y):
+    try:
+        model.fit(X, y)
+    except ValueError as error:
+        return str(error)
+
+
+def work(rank, folder):
+    store = dist.FileStore(str(folder / "store"), 3)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=3, timeout=timedelta(seconds=120))
+    sent, seen, all_reduce = [], {}, dist.all_reduce
+    dist.all_reduce = lambda tensor: sent.append(tensor.numel()) or all_reduce(tensor)
+
+    def fit(model, X, y):
+        sent.clear()
+        return model.fit(X, y), list(sent)
+
+    for name, (kind, problem, options) in FITS.items():
+        seen[name] = fit(kind(1.0, distributed=True, **options), *own_rows(problem, rank))
+    X, y = own_rows("diabetes", rank)
+    seen["more rows"] = fit(Lasso(distributed=True, polish=False), np.tile(X, (50, 1)), np.tile(y, 50))
+    seen["nan"] = refusal(Lasso(distributed=True), X * (np.nan if rank == 1 else 1), y)
+    seen["columns"] = refusal(Lasso(distributed=True), X[:, rank:], y)
+    seen["alpha"] = refusal(Lasso(1 + rank, distributed=True), X, y)
+
+    a, b = torch.tensor(X), torch.tensor(y)
+
+    def prox(v, step):
+        return torch.linalg.solve(a.T @ a + torch.eye(10) / step, a.T @ b + v / step)
+
+    seen["general"] = minimize(None, L1(442.0), 0 * a[0], prox=prox, distributed=True, tol=1e-6).y
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(seen))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.start_processes(work, (Path(sys.argv[1]),), nprocs=3, start_method="fork")
