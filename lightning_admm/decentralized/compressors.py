@@ -1,0 +1,148 @@
+"""The contractions Q, each as a pair of functions between vectors and the bytes that are sent."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lightning_admm.constraints.base import Described
+from lightning_admm.decentralized import wire
+from lightning_admm.errors import SetupError, check_number
+
+FIRMEST = 2 / 3
+
+
+class Compressor(Described, ABC):
+    """A map Q with ‖Q(v) − v‖ < ‖v‖, at least on average. Each row is one node's vector or message."""
+
+    @abstractmethod
+    def encode(self, vectors: Tensor, iteration: int) -> Tensor:
+        """Rows of `uint8`, of a length that depends only on the vectors' length and dtype."""
+
+    @abstractmethod
+    def decode(self, messages: Tensor, size: int, dtype: torch.dtype, iteration: int) -> Tensor:
+        """Q(v) for each message."""
+
+    @abstractmethod
+    def speed(self, size: int) -> float:
+        """How fast x̂ follows x, from 0 to 1 for no compression. Default step sizes shrink with it."""
+
+    def firmness(self, size: int) -> float:
+        """The share of the gap between public copies that nodes can close in a step, and stay stable."""
+        return min(FIRMEST, 1.3 * self.speed(size))
+
+
+class _Sparsifier(Compressor):
+    def __init__(self, density: float | None = None, *, count: int | None = None) -> None:
+        name = type(self).__name__
+        if (density is None) == (count is None):
+            raise SetupError(f"{name} needs a density or a count, as in {name}(0.1) or {name}(count=5).")
+        if isinstance(density, int) and density > 1:
+            raise SetupError(f"density is a share of the entries. To send {density}, set count={density}.")
+        if count is None:
+            check_number("density", density, 0, 1, exclusive=True)
+        else:
+            check_number("count", count, 1, whole=True)
+        self.density, self.count = density, count
+
+    def kept(self, size: int) -> int:
+        """How many of `size` entries a message holds: at least one."""
+        return min(size, self.count or max(1, round((self.density or 0) * size)))
+
+
+class TopK(_Sparsifier):
+    """Send the entries of largest magnitude, with their positions.
+
+    Args:
+        density: The share of the entries to send.
+        count: Their number, instead of a share.
+    """
+
+    def encode(self, vectors: Tensor, iteration: int) -> Tensor:
+        size = vectors.shape[1]
+        positions = vectors.abs().topk(self.kept(size), sorted=False).indices.sort().values
+        values = vectors.gather(1, positions)
+        return torch.cat([wire.pack_numbers(values), wire.pack_positions(positions, size)], 1)
+
+    def decode(self, messages: Tensor, size: int, dtype: torch.dtype, iteration: int) -> Tensor:
+        count = self.kept(size)
+        values, positions = messages.tensor_split([count * dtype.itemsize], 1)
+        return messages.new_zeros(len(messages), size, dtype=dtype).scatter_(
+            1, wire.unpack_positions(positions, count, size), wire.unpack_numbers(values, dtype)
+        )
+
+    def speed(self, size: int) -> float:
+        share = self.kept(size) / size
+        return 4 * share / (1 + 3 * share)  # The largest entries carry more than their share.
+
+
+class RandomK(_Sparsifier):
+    """Send entries at random positions. All nodes draw the same ones, so none has to be sent.
+
+    Args:
+        density: The share of the entries to send.
+        count: Their number, instead of a share.
+        seed: With the iteration's number, it decides the positions. No global generator is used.
+    """
+
+    def __init__(self, density: float | None = None, *, count: int | None = None, seed: int = 0) -> None:
+        super().__init__(density, count=count)
+        check_number("seed", seed, 0, whole=True)
+        self.seed = seed
+
+    def encode(self, vectors: Tensor, iteration: int) -> Tensor:
+        return wire.pack_numbers(vectors[:, self._positions(vectors.shape[1], iteration)])
+
+    def decode(self, messages: Tensor, size: int, dtype: torch.dtype, iteration: int) -> Tensor:
+        vectors = messages.new_zeros(len(messages), size, dtype=dtype)
+        vectors[:, self._positions(size, iteration)] = wire.unpack_numbers(messages, dtype)
+        return vectors
+
+    def speed(self, size: int) -> float:
+        share = self.kept(size) / size
+        return share / (2 - share)  # Some entries wait far longer than the mean.
+
+    def _positions(self, size: int, iteration: int) -> Tensor:
+        generator = np.random.default_rng([self.seed, iteration])
+        return torch.from_numpy(generator.choice(size, self.kept(size), replace=False, shuffle=False))
+
+
+class ScaledSign(Compressor):
+    """Send one bit for each entry's sign, and the mean magnitude of each block of entries.
+
+    Args:
+        block: The entries that share a 16-bit magnitude, or None for all. In a large block, the copy
+            of an entry that moves faster than the rest falls far behind.
+    """
+
+    def __init__(self, *, block: int | None = 32) -> None:
+        if block is not None:
+            check_number("block", block, 1, whole=True)
+        self.block = block
+
+    def encode(self, vectors: Tensor, iteration: int) -> Tensor:
+        size = vectors.shape[1]
+        block = self._block(size)
+        scales = functional.pad(vectors.abs(), (0, -size % block)).unflatten(1, (-1, block)).mean(2)
+        scales[:, -1] *= block / (size % block or block)
+        return torch.cat([wire.pack_numbers(scales.bfloat16()), wire.pack_bits(vectors < 0)], 1)
+
+    def decode(self, messages: Tensor, size: int, dtype: torch.dtype, iteration: int) -> Tensor:
+        block = self._block(size)
+        scales, negative = messages.tensor_split([2 * math.ceil(size / block)], 1)
+        magnitudes = (
+            wire.unpack_numbers(scales, torch.bfloat16).to(dtype).repeat_interleave(block, 1)[:, :size]
+        )
+        return wire.unpack_bits(negative, size).to(dtype).mul_(-2).add_(1).mul_(magnitudes)
+
+    def speed(self, size: int) -> float:
+        return max(0.01, math.sqrt(0.3 / self._block(size)))
+
+    def firmness(self, size: int) -> float:
+        return 0.5  # Every message corrects every entry.
+
+    def _block(self, size: int) -> int:
+        return min(self.block or size, size)

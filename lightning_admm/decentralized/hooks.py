@@ -1,0 +1,65 @@
+"""The moments that the strategy needs ahead of every other callback."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from lightning_admm.core.randomness import random_state, set_random_state
+from lightning_admm.decentralized.refusals import check_batch_counts
+from lightning_admm.decentralized.replica import Replica
+from lightning_admm.errors import warn
+
+
+class Gossip(Callback):
+    """Runs and logs a replica's rounds, and shows the average to validation. The strategy adds it."""
+
+    def __init__(self, replica: Replica) -> None:
+        self.replica = replica
+        self.generators: dict[str, Any] | None = None
+        self._training = True
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        check_batch_counts(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        if not trainer.fit_loop._should_accumulate():
+            self.replica.gossip()
+            steps, interval = trainer.fit_loop.epoch_loop._batches_that_stepped + 1, trainer.log_every_n_steps
+            last = trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step
+            if last or (interval and steps % interval == 0):
+                self._log(trainer)
+        if trainer.enable_validation:  # Starting its loader draws a random number.
+            self.generators = random_state(trainer.strategy.root_device)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._training:
+            self.replica.show()
+
+    def after_validation(self, trainer: Trainer) -> None:
+        """Go back to this worker's own weights, and to the random state that validation found."""
+        if self._training:
+            self.replica.hide()
+            set_random_state(self.random_state(trainer, validating=True), trainer.strategy.root_device)
+
+    def random_state(self, trainer: Trainer, *, validating: bool) -> dict[str, Any]:
+        """The generators that training goes on with."""
+        return (validating and self.generators) or random_state(trainer.strategy.root_device)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        distance, norm, _ = self.replica.measure()
+        if distance > norm / 2:
+            warn(
+                f"The workers end {distance:.3g} from their average, whose norm is {norm:.3g}, so it may be "
+                "far worse than any of them. Compress less, add edges, or let the learning rate fall."
+            )
+        self.replica.show()
+        self._training = False
+
+    def _log(self, trainer: Trainer) -> None:
+        """Log as `self.log` would, but without rounding the bytes to single precision."""
+        distance, _, sent = self.replica.measure()
+        figures = {"decentralized/disagreement": distance, "decentralized/bytes_sent": sent}
+        metrics = {name: torch.tensor(value, dtype=torch.float64) for name, value in figures.items()}
+        trainer.callback_metrics.update(metrics)
+        trainer._logger_connector.log_metrics(metrics)

@@ -1,0 +1,184 @@
+"""The paper's primal-dual method and its baselines, for min Σ fᵢ(x) + h(x).
+
+A step takes the local displacement −c ∇fᵢ(x), so that an optimizer's step can stand in for it.
+Step sizes and duals are therefore kept multiplied by c, which also frees them from the scale of f.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.base import Described
+from lightning_admm.decentralized.exchange import Exchange
+from lightning_admm.errors import check_number
+
+Prox = Callable[[Tensor, float], Tensor]
+"""The proximal map of c·h at one node's x, given the share of h that the node holds."""
+
+
+class Method(Described, ABC):
+    """The settings of a method. `started` gives a copy that holds the state of a run."""
+
+    exchange: Exchange
+    x: Tensor
+    state_names: tuple[str, ...] = ("x",)
+
+    def started(self, exchange: Exchange, *, grounded: bool = False) -> Self:
+        """A run from the exchange's public copies. `grounded` says that there will be a convex term."""
+        run = copy.copy(self)
+        run.exchange, run.x = exchange, exchange.public[: len(exchange.nodes)].clone()
+        run._start(exchange.topology.spectral_ratio(grounded=grounded))
+        return run
+
+    @abstractmethod
+    def _start(self, ratio: float) -> None:
+        """Make the state, and choose the step sizes that were left open, given the spectral ratio."""
+
+    @abstractmethod
+    def step(self, move: Tensor, prox: Prox | None = None) -> None:
+        """One iteration, with one message from each node, given `move` = −c ∇fᵢ(x)."""
+
+    @abstractmethod
+    def default_step(self, smoothness: float) -> float:
+        """A step c for functions fᵢ whose gradients have this Lipschitz constant L."""
+
+    def rescale(self, factor: Tensor) -> None:
+        """Keep μ as it is when c is multiplied by `factor`."""
+
+    def _share_term(self, prox: Prox | None) -> None:
+        """The baselines have no place for h, so every node applies its share."""
+        if prox:
+            self.x = torch.stack([prox(row, 1 / self.exchange.topology.nodes) for row in self.x])
+
+
+def _check_sizes(high: float, **sizes: float | None) -> None:
+    for name, size in sizes.items():
+        if size is not None:
+            check_number(name, size, 0, high, exclusive=name != "pull")
+
+
+class PrimalDual(Method):
+    """The paper's Algorithm 1, or with a compressor its Algorithm 2. Node 0 alone holds h.
+
+    Args:
+        pull: c·p, the pull of x towards its slow copy z.
+        dual_step: c·α·λ_max, the dual's step along the Laplacian's stiffest direction.
+        beta: The speed of z.
+    """
+
+    state_names = ("x", "z", "dual")
+
+    def __init__(
+        self, *, pull: float | None = None, dual_step: float | None = None, beta: float | None = None
+    ) -> None:
+        _check_sizes(1, pull=pull, beta=beta)
+        _check_sizes(4, dual_step=dual_step)
+        self.pull, self.dual_step, self.beta = pull, dual_step, beta
+
+    def _defaults(self) -> tuple[float, float, float]:
+        return 1 / 3, 0.4 * self.exchange.speed, 0.37 * self.exchange.speed
+
+    def _start(self, ratio: float) -> None:
+        pull, dual_step, beta = self._defaults()
+        self._pull = pull if self.pull is None else self.pull
+        self._dual_step, self._beta, self._ratio = self.dual_step or dual_step, self.beta or beta, ratio
+        self.z, self.dual = self.x.clone(), torch.zeros_like(self.x)
+
+    def step(self, move: Tensor, prox: Prox | None = None) -> None:
+        self.x = self.x + move - self.dual - self._pull * (self.x - self.z)
+        if prox and self.exchange.nodes[0] == 0:
+            self.x[0] = prox(self.x[0], 1)
+        self.exchange.publish(self.x)
+        self.dual += self._dual_step / self.exchange.topology.largest * self.exchange.gaps()
+        self._follow(move)
+
+    def _follow(self, move: Tensor) -> None:
+        self.z += self._beta * (self.x - self.z)
+
+    def default_step(self, smoothness: float) -> float:
+        """The paper's c = 1/(L + p), but on a long graph small enough not to overdamp the slowest dual."""
+        inertia = 1 + self._pull * (1 - self._beta) / self._beta
+        critical = 8 * math.sqrt(self._dual_step * inertia / self._ratio)
+        return min(max(1 - self._pull, 1 / 3), critical) / smoothness
+
+    def rescale(self, factor: Tensor) -> None:
+        self.dual *= factor
+        self.z = self.x + factor * (self.z - self.x)
+
+
+class PacedPrimalDual(PrimalDual):
+    """The same, but the local step moves z along with x, so the pull damps only the nodes' disagreement.
+
+    The paper's pull also slows the mean of the nodes, by 1 + pull·(1 − β)/β. Here that mean takes exactly
+    the mean of the local steps, so a learning rate means what it does under DDP, however strong the pull.
+    """
+
+    def _defaults(self) -> tuple[float, float, float]:
+        return 1, self.exchange.firmness, 0.15 * self.exchange.speed
+
+    def _follow(self, move: Tensor) -> None:
+        self.z += move
+        super()._follow(move)
+
+
+class ChocoSGD(Method):
+    """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019), with the weight 1/(1 + largest degree) on each edge.
+
+    Args:
+        gamma: The consensus step.
+    """
+
+    def __init__(self, *, gamma: float | None = None) -> None:
+        _check_sizes(2, gamma=gamma)
+        self.gamma = gamma
+
+    def _start(self, ratio: float) -> None:
+        topology = self.exchange.topology
+        default = self.exchange.firmness / topology.largest
+        self._weight = self.gamma / (1 + max(topology.degrees)) if self.gamma else default
+
+    def step(self, move: Tensor, prox: Prox | None = None) -> None:
+        self.x = self.x + move
+        self.exchange.publish(self.x)
+        self.x -= self._weight * self.exchange.gaps()
+        self._share_term(prox)
+
+    def default_step(self, smoothness: float) -> float:
+        """A constant step, which leaves the nodes apart by an amount that shrinks with it."""
+        return 0.1 / smoothness
+
+
+class ProxPDA(Method):
+    """Prox-PDA (Hong, Hajinezhad and Zhao, 2017) in its gradient form, with the same c on every node.
+
+    Args:
+        penalty: c·ρ·λ_max, where ρ is both the weight of the augmented term and the dual's step.
+    """
+
+    state_names = ("x", "dual", "augmented")
+
+    def __init__(self, *, penalty: float | None = None) -> None:
+        _check_sizes(2, penalty=penalty)
+        self.penalty = penalty
+
+    def _start(self, ratio: float) -> None:
+        self._weight = (self.penalty or self.exchange.speed**2 / 2) / self.exchange.topology.largest
+        self.dual, self.augmented = torch.zeros_like(self.x), torch.zeros_like(self.x)
+
+    def step(self, move: Tensor, prox: Prox | None = None) -> None:
+        self.x = self.x + move - self.dual - self.augmented
+        self._share_term(prox)
+        self.exchange.publish(self.x)
+        self.augmented = self._weight * self.exchange.gaps()
+        self.dual += self.augmented
+
+    def default_step(self, smoothness: float) -> float:
+        return 0.5 / smoothness
+
+    def rescale(self, factor: Tensor) -> None:
+        self.dual *= factor

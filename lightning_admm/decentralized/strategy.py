@@ -1,0 +1,175 @@
+"""The Lightning strategy."""
+
+import copy
+from datetime import timedelta
+from typing import Any, Literal
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.overrides.distributed import _sync_module_states
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+
+from lightning_admm.core.randomness import set_random_state
+from lightning_admm.decentralized import checkpoints, failures, refusals
+from lightning_admm.decentralized.compressors import Compressor
+from lightning_admm.decentralized.exchange import DistributedExchange
+from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
+from lightning_admm.decentralized.hooks import Gossip
+from lightning_admm.decentralized.methods import Method, PacedPrimalDual
+from lightning_admm.decentralized.replica import Replica
+from lightning_admm.decentralized.settings import check_parts
+from lightning_admm.errors import check_choice, check_number, warn
+
+
+class DecentralizedStrategy(DDPStrategy):
+    """Each worker takes its own optimizer's step, and then sends one message to each neighbour.
+
+    Validation, checkpoints and the module after `fit` hold the workers' average.
+
+    Args:
+        graph: `ring`, `grid`, `star` or `complete`, or a list of edges or a networkx graph over the ranks.
+        compressor: `TopK`, `RandomK` or `ScaledSign`. None sends all weights.
+        method: By default `PacedPrimalDual()`. `PrimalDual()` is the paper's method to the letter.
+        timeout: The seconds that a worker waits for another before it ends with `WorkerLostError`.
+        start_method: How workers are started, as in `DDPStrategy`.
+        process_group_backend: By default the one that suits the device.
+    """
+
+    keeps_replicas_equal = False
+
+    def __init__(
+        self,
+        graph: AnyGraph = "ring",
+        *,
+        compressor: Compressor | None = None,
+        method: Method | None = None,
+        timeout: float | timedelta = 600.0,
+        start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
+        process_group_backend: str | None = None,
+    ) -> None:
+        check_parts(compressor, method)
+        check_choice("start_method", start_method, "popen", "spawn", "fork", "forkserver")
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        check_number("timeout", seconds, 0.001, 1e8)
+        super().__init__(
+            timeout=timedelta(seconds=seconds),
+            start_method=start_method,
+            process_group_backend=process_group_backend,
+        )
+        self.graph, self.compressor, self.method = checked(graph), compressor, method or PacedPrimalDual()
+        self._gossip: Gossip | None = None
+        self._resumption: checkpoints.Resumption | None = None
+
+    @property
+    def _trainer(self) -> Trainer:
+        assert self.lightning_module is not None
+        return self.lightning_module.trainer
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "workers": self.topology.nodes,
+            "graph": self.topology.neighbours,
+            "compressor": repr(self.compressor),
+            "method": repr(self.method),
+        }
+
+    def _configure_launcher(self) -> None:
+        self.topology = Topology(self.graph, self.num_nodes * self.num_processes)
+        super()._configure_launcher()
+
+    def setup(self, trainer: Trainer) -> None:
+        if self._gossip and self._gossip.replica.module is not self.lightning_module:
+            self._forget()
+        super().setup(trainer)
+
+    def configure_ddp(self) -> None:
+        """In place of DDP's wrapper, check the setup and give all workers rank 0's weights."""
+        assert self.model is not None
+        self._forget()
+        refusals.check_callbacks(self._trainer)
+        shapes = [(tuple(p.shape), str(p.dtype), p.requires_grad) for p in self.model.parameters()]
+        refusals.check_same_everywhere(self._settings | {"parameters": shapes})
+        if self.topology.nodes == 1:
+            warn("DecentralizedStrategy has one worker, which has no one to talk to. Set devices to more.")
+        _sync_module_states(self.model)
+
+    def on_train_start(self) -> None:
+        assert self.lightning_module is not None
+        self._forget()
+        replica = Replica(self.lightning_module, self._start)
+        if self._resumption:
+            replica.resume(self._resumption.replica, self._resumption.neighbours)
+        self._gossip, self._resumption = Gossip(replica), None
+        self._trainer.callbacks.insert(0, self._gossip)  # type: ignore[attr-defined]
+
+    def _start(self, x: Tensor) -> Method:
+        return self.method.started(DistributedExchange(self.topology, self.compressor, x))
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if self._gossip:
+            self._gossip.replica.note_rates(self.optimizers)
+
+    def on_validation_end(self) -> None:
+        if self._gossip:
+            self._gossip.after_validation(self._trainer)
+
+    def on_train_end(self) -> None:
+        self._detach()
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        if not self._gossip or self._gossip.replica.shown:
+            return super().lightning_module_state_dict()
+        self._gossip.replica.show()
+        try:
+            return copy.deepcopy(super().lightning_module_state_dict())
+        finally:
+            self._gossip.replica.hide()
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        if self._gossip and "optimizer_states" in checkpoint:
+            random = self._gossip.random_state(self._trainer, validating=self._trainer.validating)
+            checkpoints.add_workers(checkpoint, self._settings, self._gossip.replica.state_dict(), random)
+        super().save_checkpoint(checkpoint, filepath, storage_options)
+
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+        """The workers of one machine take turns, as each reads the state of all."""
+        self._forget()
+        for turn in range(self.num_processes):
+            if turn == self.local_rank:
+                checkpoint = self._load_own(checkpoint_path, weights_only)
+            self.barrier()
+        return checkpoint
+
+    def _load_own(self, path: Any, weights_only: bool | None) -> dict[str, Any]:
+        checkpoint = super().load_checkpoint(path, weights_only)
+        if self._trainer.state.fn == TrainerFn.FITTING:
+            self._resumption = checkpoints.take_own(checkpoint, self._settings)
+        checkpoint.pop(checkpoints.KEY, None)
+        if self._resumption:
+            set_random_state(self._resumption.random, self.root_device)
+        return checkpoint
+
+    def on_exception(self, exception: BaseException) -> None:
+        self._forget()
+        if failures.is_broken_connection(exception):
+            # Raising here skips the rest of Lightning's clean-up.
+            for logger in self._trainer.loggers:
+                logger.finalize("failed")
+            self._trainer._teardown()
+            raise failures.lost() from exception
+
+    def teardown(self) -> None:
+        self._resumption = None
+        super().teardown()
+
+    def _detach(self) -> None:
+        callbacks = self._trainer.callbacks  # type: ignore[attr-defined]
+        callbacks[:] = [callback for callback in callbacks if not isinstance(callback, Gossip)]
+
+    def _forget(self) -> None:
+        """Drop the last fit's state, which until then lets a checkpoint resume it."""
+        if self._gossip:
+            self._detach()
+        self._gossip = None
