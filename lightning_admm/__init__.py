@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lightning_admm.callbacks.admm import ADMM
     from lightning_admm.callbacks.baselines import ProjectAfterTraining, ProjectedGradient
     from lightning_admm.callbacks.packed_export import PackedExport
+    from lightning_admm.callbacks.plots import Plots
     from lightning_admm.callbacks.pretraining import Pretraining
     from lightning_admm.callbacks.rho_scheduler import RhoScheduler
     from lightning_admm.callbacks.storage_monitor import StorageMonitor
@@ -37,6 +38,7 @@ _MODULES = {
     "callbacks.admm": ["ADMM"],
     "callbacks.baselines": ["ProjectAfterTraining", "ProjectedGradient"],
     "callbacks.packed_export": ["PackedExport"],
+    "callbacks.plots": ["Plots"],
     "callbacks.pretraining": ["Pretraining"],
     "callbacks.rho_scheduler": ["RhoScheduler"],
     "callbacks.storage_monitor": ["StorageMonitor"],

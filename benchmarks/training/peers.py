@@ -56,18 +56,16 @@ class BrevitasWeight(nn.Module):
     """A Brevitas weight quantizer with a scale per channel, as a parametrization that fits any layer."""
 
     def __init__(self, weight: Tensor, target: str, scaling: str) -> None:
-        from brevitas.inject.enum import QuantType, ScalingImplType, StatsOp
+        from brevitas.inject.enum import QuantType, StatsOp
         from brevitas.nn import QuantLinear
         from brevitas.quant import Int8WeightPerChannelFloat, Int8WeightPerChannelFloatMSE
 
         super().__init__()
         options: dict[str, Any] = {"bit_width": _BITS[target] or 2, "narrow_range": target == "ternary"}
-        kind = Int8WeightPerChannelFloat if target == "binary" or scaling == "stats" else None
         if target == "binary":
             options |= {"quant_type": QuantType.BINARY, "scaling_stats_op": StatsOp.AVE}
-        if scaling != "stats":
-            options |= {"scaling_impl_type": ScalingImplType.PARAMETER_FROM_STATS}
-        quantizer = (kind or Int8WeightPerChannelFloatMSE).let(**options)
+        kind = Int8WeightPerChannelFloat if scaling == "stats" else Int8WeightPerChannelFloatMSE
+        quantizer = kind.let(**options)
         layer = QuantLinear(weight[0].numel(), len(weight), bias=False, weight_quant=quantizer)
         layer.weight.data = weight.detach().flatten(1).clone()
         layer.weight.requires_grad_(False)
