@@ -1,6 +1,7 @@
 """The sets that weights may be held to, and their projections."""
 
 from lightning_admm.constraints.base import Constraint
+from lightning_admm.constraints.budget import ByteBudget
 from lightning_admm.constraints.convex import L1, Ball
 from lightning_admm.constraints.grids import Binary, Grid, Lattice, Ternary, Uniform
 from lightning_admm.constraints.joint import Joint
@@ -10,6 +11,7 @@ __all__ = [
     "L1",
     "Ball",
     "Binary",
+    "ByteBudget",
     "Channels",
     "Constraint",
     "Grid",

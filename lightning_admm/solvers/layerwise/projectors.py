@@ -1,0 +1,84 @@
+"""Projections for many nearby points in a row, faster than starting each from nothing."""
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints import L1, Constraint, Grid, Joint, NofM, Sparse, Sparsity
+from lightning_admm.constraints.sparsity import saliency
+
+_SAMPLE = 1 << 15
+_SCALE_STEPS = 4
+
+
+def takes_importances(constraint: Constraint) -> bool:
+    """Whether the constraint is known to project in a weighted norm."""
+    return isinstance(constraint, Grid | Sparsity | Joint | L1)
+
+
+def rough_mask(sparsity: Sparsity, scores: Tensor) -> Tensor | None:
+    """Ones and zeros that keep about the right number of a large tensor, if there is a shortcut."""
+    if scores.numel() <= 2 * _SAMPLE:
+        return None
+    if type(sparsity) is Sparse:
+        picks = torch.randint(scores.numel(), (_SAMPLE,), generator=torch.Generator().manual_seed(0))
+        dropped = _SAMPLE - sparsity.budget(scores.numel()) * _SAMPLE // scores.numel()
+        if not 0 < dropped < 0.98 * _SAMPLE:
+            return None
+        return scores.gt_(scores.take(picks.to(scores.device)).kthvalue(dropped).values)
+    if type(sparsity) is NofM and (sparsity.n, sparsity.m) == (2, 4) and scores.shape[1] % 4 == 0:
+        runs = scores.unflatten(1, (-1, 4))
+        a, b, c, d = runs.movedim(2, 0).contiguous()
+        third = torch.minimum(a.maximum(b).minimum(c.maximum(d)), a.minimum(b).maximum(c.minimum(d)))
+        return runs.gt_(third.unsqueeze(2)).flatten(1, 2)
+    return None
+
+
+class Projector:
+    """A constraint's proximal map in a weighted norm. A grid's scales move one least-squares step a call."""
+
+    def __init__(self, constraint: Constraint, start: Tensor, importance: Tensor | None) -> None:
+        self.constraint, self.importance, self.rough = constraint, importance, True
+        parts = (constraint.sparsity, constraint.grid) if isinstance(constraint, Joint) else (constraint,)
+        self.sparsity = next((part for part in parts if isinstance(part, Sparsity)), None)
+        self.grid = next((part for part in parts if isinstance(part, Grid)), None)
+        if self.grid and self.sparsity:
+            mask = self._mask(saliency(start, importance)).to(start.dtype)
+            self.scales = self.grid.scales(start * mask, mask if importance is None else mask * importance)
+        elif self.grid:
+            self.scales = self._first_scales(self.grid, start)
+
+    def _first_scales(self, grid: Grid, start: Tensor) -> Tensor:
+        """On a large tensor with few levels, a few steps from the root mean square replace the search."""
+        if grid.scale is None or grid.largest_code > 3 or start.numel() <= 2 * _SAMPLE:
+            return grid.scales(start, self.importance)
+        scales = grid.refit(start, start.sign(), self.importance) * (1.2 if grid.largest_code == 1 else 0.65)
+        for _ in range(_SCALE_STEPS):
+            scales = grid.refit(start, grid.codes(start, scales), self.importance)
+        return scales
+
+    def _mask(self, scores: Tensor) -> Tensor:
+        assert self.sparsity is not None
+        mask = rough_mask(self.sparsity, scores) if self.rough else None
+        return next(self.sparsity.masks([scores])) if mask is None else mask
+
+    def __call__(self, z: Tensor, step: float) -> Tensor:
+        grid, importance = self.grid, self.importance
+        if grid is None:
+            if self.sparsity:
+                return z * self._mask(saliency(z, importance))
+            return next(self.constraint.prox([z], step, [importance]))
+        self.codes = grid.codes(z, self.scales)
+        if self.sparsity:
+            gains = (
+                saliency(z, importance) - saliency(z - grid.decode(self.codes, self.scales), importance)
+            ).relu_()
+            self.codes.mul_(gains.sign()).mul_(self._mask(gains))
+        scales = grid.refit(z, self.codes, importance)
+        self.scales = torch.where(scales > 0, scales, self.scales * bool(self.sparsity))
+        return grid.decode(self.codes, self.scales)
+
+    def in_dtype(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        """The latest result y, feasible in this dtype and free of negative zeros."""
+        if self.grid:
+            return self.grid.decode(self.codes, self.scales.to(dtype))
+        return next(self.constraint.project_all([y.to(dtype)], [self.importance])) + 0.0

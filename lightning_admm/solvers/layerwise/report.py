@@ -1,0 +1,50 @@
+"""What one-shot compression did to each layer."""
+
+from dataclasses import dataclass
+
+
+def printable(name: str) -> str:
+    """A name with anything that a terminal might act on spelt out."""
+    return name if name.isprintable() else ascii(name)[1:-1]
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One weight.
+
+    Attributes:
+        name: The parameter's name.
+        constraint: The set that it now lies in. Under a shared budget, this is the layer's share.
+        rows: How many rows of inputs it was fitted on. With 0, it was only projected.
+        error: How far its outputs are from the dense layer's, as a share of their root mean square.
+            None if it was only projected.
+        density: The share of its weights that are not zero.
+        note: Why it was only projected, or what else to know about it.
+    """
+
+    name: str
+    constraint: str
+    rows: int
+    error: float | None
+    density: float
+    note: str = ""
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the batches shaped this weight."""
+        return self.rows > 0
+
+
+class CompressionReport(tuple[LayerReport, ...]):
+    """A `LayerReport` for each weight, in the order in which they were compressed. It prints as a table."""
+
+    def __str__(self) -> str:
+        lines = [("Weight", "Constraint", "Nonzero", "Rows", "Error", "")]
+        for row in self:
+            error = "" if row.error is None else f"{row.error:.1%}"
+            lines.append(
+                (printable(row.name), row.constraint, f"{row.density:.1%}", f"{row.rows:,}", error, row.note)
+            )
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        formats = [f"{side}{width}" for side, width in zip("<<>>><", widths, strict=True)]
+        return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
