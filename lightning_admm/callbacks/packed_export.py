@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
+from lightning_admm.callbacks import checks, timing, wandb_run
 from lightning_admm.callbacks.companion import has_callback
+from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.callbacks.shipping import AtEnd, best_checkpoint, on_first_rank, with_shipped_state
 from lightning_admm.errors import warn
-from lightning_admm.storage import check_writable, save_packed
+from lightning_admm.storage import Report, check_writable, save_packed
 
 
 class PackedExport(AtEnd):
@@ -16,10 +19,12 @@ class PackedExport(AtEnd):
 
     Args:
         path: Where to write. Missing folders are made, and a file that is there is replaced.
+            `fast_dev_run` writes nothing.
+        artifact: Whether a W&B logger gets the file as an artifact, which uploads the weights.
     """
 
-    def __init__(self, path: str | Path = "model.safetensors") -> None:
-        self.path = path
+    def __init__(self, path: str | Path = "model.safetensors", *, artifact: bool = True) -> None:
+        self.path, self.artifact = path, artifact
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
@@ -29,9 +34,37 @@ class PackedExport(AtEnd):
             warn("PackedExport finds no ADMM callback, so training will not constrain the weights. Add one.")
 
     def at_end(self, trainer: Trainer) -> None:
-        report = with_shipped_state(trainer, lambda state: save_packed(state, self.path))
-        source = best_checkpoint(trainer) or "the last weights"
-        rank_zero_info(
-            f"Wrote {self.path} from {source}: {report.file_bytes:,} bytes, "
-            f"{report.compression_ratio:.1f} times smaller."
+        if timing.is_dry_run(trainer):
+            rank_zero_info(f"fast_dev_run is on, so {self.path} was not written.")
+            return
+        report = with_shipped_state(trainer, lambda state: save_packed(state, self.path), packed=True)
+        if trainer.is_global_zero:
+            size = "" if has_callback(trainer, "StorageMonitor") else f": {_size(report)}"
+            rank_zero_info(f"Wrote {self.path} from {_source(trainer)}{size}.")
+        if self.artifact:
+            wandb_run.log_packed_file(trainer, self.path, report)
+
+
+def _size(report: Report) -> str:
+    if report.compression_ratio < 1.05:
+        return f"{report.file_bytes:,} bytes, against the dense {report.dense_bytes:,}"
+    return f"{report.file_bytes:,} bytes, {report.compression_ratio:.1f} times smaller"
+
+
+def _source(trainer: Trainer) -> str:
+    best, pretraining = best_checkpoint(trainer), checks.find(trainer, Pretraining)
+    if best is None:
+        return "the last weights"
+    if pretraining and _epoch_of(trainer, best) < pretraining.epochs:
+        return (
+            f"{best}, which holds projected pretraining weights with no constrained training, "
+            "as no later epoch scored better"
         )
+    return best
+
+
+def _epoch_of(trainer: Trainer, checkpoint: str) -> int:
+    if Path(checkpoint).is_dir():  # a sharded one
+        return torch.load(Path(checkpoint, "meta.pt"), map_location="cpu", weights_only=False)["epoch"]
+    io = trainer.strategy.checkpoint_io
+    return io.load_checkpoint(checkpoint, map_location="cpu", weights_only=False)["epoch"]

@@ -2,8 +2,10 @@
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_admm.callbacks import wandb_run
 from lightning_admm.callbacks.reporting import publish
 from lightning_admm.callbacks.shipping import AtEnd, with_live_state, with_shipped_state
+from lightning_admm.errors import check_number
 from lightning_admm.mixin import holder_of
 from lightning_admm.storage import Report, measure
 from lightning_admm.tables import print_report
@@ -13,23 +15,32 @@ class StorageMonitor(AtEnd):
     """Logs the packed file's size after each epoch, and prints a per-layer table at the end.
 
     It packs the feasible weights in memory, so the bytes are the file's. The last figures and the
-    table are those of the weights that `PackedExport` writes.
+    table are those of the weights that `PackedExport` writes. A W&B run gets the table too.
+
+    Args:
+        every_n_epochs: How often to measure. Raise it if packing takes long beside an epoch.
     """
 
     _constrained: frozenset[str] = frozenset()
+
+    def __init__(self, *, every_n_epochs: int = 1) -> None:
+        check_number("every_n_epochs", every_n_epochs, 1, whole=True)
+        self.every_n_epochs = every_n_epochs
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run = holder_of(pl_module).run
         self._constrained = frozenset(target.name for target in run.targets) if run else frozenset()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._log(trainer, with_live_state(trainer, measure))
+        if (trainer.current_epoch + 1) % self.every_n_epochs == 0:
+            self._log(trainer, with_live_state(trainer, measure, packed=True))
 
     def at_end(self, trainer: Trainer) -> None:
-        report = with_shipped_state(trainer, measure)
+        report = with_shipped_state(trainer, measure, packed=True)
         self._log(trainer, report)
         if trainer.is_global_zero:
             print_report(report)
+        wandb_run.log_layers(trainer, report)
 
     def _log(self, trainer: Trainer, report: Report) -> None:
         rows = [row for row in report.tensors if self._constrained.intersection((row.name, *row.aliases))]

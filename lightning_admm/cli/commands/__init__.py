@@ -17,4 +17,5 @@ COMMANDS = {
     "predict": Command("evaluate", "Save the predictions of a packed file or a checkpoint."),
     "inspect": Command("inspect", "Show what a packed file holds, layer by layer."),
     "export": Command("export", "Write the packed file of a checkpoint."),
+    "dashboard": Command("dashboard", "Save a Weights & Biases workspace for the logs, or print it."),
 }
