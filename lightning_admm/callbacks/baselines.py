@@ -1,16 +1,31 @@
 """The papers' baselines as callbacks. They take `constraints` and `biases` as `ADMM` does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from lightning.pytorch import Trainer
 
 from lightning_admm.callbacks.driver import Driver
+from lightning_admm.constraints import Constraint
 from lightning_admm.core.baselines import Projected, Unconstrained
 from lightning_admm.core.method import Method
 from lightning_admm.core.targets import Group
+from lightning_admm.errors import SetupError
 
 
-class ProjectedGradient(Driver):
+class _Baseline(Driver):
+    def __init__(
+        self, constraints: Constraint | Mapping[str, Constraint | None], *, biases: bool = False
+    ) -> None:
+        super().__init__(constraints, biases=biases)
+        for rule in filter(None, self.constraints.values()):
+            if type(rule).cost is not Constraint.cost:
+                raise SetupError(
+                    f"{type(self).__name__} would ignore {rule}, which is a term of the objective and no set "
+                    "to project onto. Use ADMM with a numeric rho."
+                )
+
+
+class ProjectedGradient(_Baseline):
     """PGD: project the weights after every optimizer step."""
 
     def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
@@ -20,7 +35,7 @@ class ProjectedGradient(Driver):
         return "ProjectedGradient"
 
 
-class ProjectAfterTraining(Driver):
+class ProjectAfterTraining(_Baseline):
     """GD+Proj: train without the constraint, and project at the end."""
 
     def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:

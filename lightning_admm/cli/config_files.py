@@ -1,5 +1,6 @@
 """Finding a config by path or by name, and the configs it extends."""
 
+import difflib
 from pathlib import Path
 
 from lightning_admm.cli.config_text import read_config
@@ -13,9 +14,13 @@ _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE
 
 
 def shipped_configs() -> dict[str, Path]:
-    """The configs that come with the package, by name."""
-    paths = sorted(_SHIPPED.rglob("*.yaml"))
-    return {path.relative_to(_SHIPPED).with_suffix("").as_posix(): path for path in paths}
+    """The configs that come with the package, by name.
+
+    A file whose name starts with `_` is only there to be extended, and `sweeps/` is for W&B to read.
+    """
+    paths = sorted(_SHIPPED.rglob("[!_]*.yaml"))
+    names = {path.relative_to(_SHIPPED).with_suffix("").as_posix(): path for path in paths}
+    return {name: path for name, path in names.items() if not name.startswith("sweeps/")}
 
 
 def find_config(name: str, folder: Path = Path()) -> Path:
@@ -26,8 +31,10 @@ def find_config(name: str, folder: Path = Path()) -> Path:
     shipped = shipped_configs()
     if name in shipped:
         return shipped[name]
+    close = difflib.get_close_matches(name, shipped, n=1)
     raise SetupError(
         f"The config {name} is no file in {folder.resolve()} and no shipped config. "
+        f"{f'Did you mean {close[0]}? ' if close else ''}"
         f"Give the path of a YAML file, or one of: {', '.join(shipped)}."
     )
 

@@ -69,11 +69,16 @@ class Randomized(Update):
 
 
 class Soft(Update):
-    """ADMM-S: y moves from x + λ/ρ towards the set by at most β/ρ, in one norm over all targets."""
+    """ADMM-S: y moves from x + λ/ρ towards the set by at most β/ρ, in one norm over all targets.
 
-    def __init__(self, beta: float) -> None:
+    Args:
+        beta: The weight β of the distance to the set. If β/ρ exceeds that distance, this is ADMM-Q.
+        relative: Take `beta` as a multiple of ρ, so that β follows a schedule of ρ.
+    """
+
+    def __init__(self, beta: float, *, relative: bool = False) -> None:
         check_number("beta", beta, 0, exclusive=True)
-        self.beta = beta
+        self.beta, self.relative = beta, relative
 
     def check(self, constraint: Constraint) -> None:
         if constraint.is_convex_term:
@@ -88,5 +93,6 @@ class Soft(Update):
             shards.total((p - shifted(t.x, lam, rho)).square().sum(), t.parameter) for t, lam, p in triples
         ]
         distance = torch.stack(squares).sum().sqrt()
+        reach = self.beta if self.relative else self.beta / rho
         for target, lam, projected in triples:
-            yield softened(shifted(target.x, lam, rho), projected, distance.to(lam.device), self.beta / rho)
+            yield softened(shifted(target.x, lam, rho), projected, distance.to(lam.device), reach)

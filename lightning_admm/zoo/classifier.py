@@ -9,8 +9,10 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torchmetrics.classification import MulticlassAccuracy
 
+from lightning_admm.callbacks import checks
+from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.errors import SetupError, check_choice, check_number
-from lightning_admm.mixin import ADMMMixin
+from lightning_admm.mixin import ADMMMixin, holder_of
 from lightning_admm.zoo.losses import LOSSES
 from lightning_admm.zoo.networks import build_network, required_image_shape
 from lightning_admm.zoo.optimization import build_optimizer, cosine_schedule, step_schedule
@@ -21,10 +23,12 @@ class Classifier(ADMMMixin, LightningModule):
     """An image classifier that logs `val/loss`, `val/accuracy`, and the same under `test/`.
 
     Args:
-        network: `digits-mlp`, `mnist-mlp`, `mnist-cnn`, `cifar-resnet18`, or a torchvision classifier.
+        network: `digits-mlp`, `mnist-mlp`, `mnist-cnn`, `mnist-cnn-dropout`, `cifar-resnet18`, or a
+            torchvision classifier.
         num_classes: The number of outputs.
-        width: The hidden width of the first three networks. None is the network's usual one.
-        weights: Where to start: the name of torchvision weights, such as `DEFAULT`, or a state_dict file.
+        width: The hidden width of the first four networks. None is the network's usual one.
+        weights: Where to start: the name of torchvision weights, such as `DEFAULT`, a state_dict file,
+            or the packed file of an earlier run.
         loss: `cross-entropy` or `squared-hinge`.
         optimizer: The name of a class in `torch.optim`.
         lr: The learning rate at the start of the schedule.
@@ -32,6 +36,8 @@ class Classifier(ADMMMixin, LightningModule):
         schedule: `cosine`, `step` or `constant`. It starts again when pretraining restarts the optimizer.
         milestones: For `step`, the epochs since the start of the schedule at which the rate falls.
         gamma: For `step`, the factor by which it falls.
+        pretraining_lr: Replaces `lr` in a dense phase that ends with a restart of the optimizer.
+        pretraining_milestones: Replaces `milestones` in such a phase.
     """
 
     def __init__(
@@ -48,11 +54,17 @@ class Classifier(ADMMMixin, LightningModule):
         schedule: str = "cosine",
         milestones: list[int] | None = None,
         gamma: float = 0.1,
+        pretraining_lr: float | None = None,
+        pretraining_milestones: list[int] | None = None,
     ) -> None:
         super().__init__()
         check_choice("loss", loss, *LOSSES)
         check_number("lr", lr, 0)
         _check_schedule(schedule, milestones or [], gamma)
+        if pretraining_lr is not None:
+            check_number("pretraining_lr", pretraining_lr, 0)
+        if pretraining_milestones is not None:
+            _check_schedule(schedule, pretraining_milestones, gamma)
         # A checkpoint has its own weights, so loading it must not fetch the starting ones again.
         self.save_hyperparameters(ignore="weights")
         self.network = build_network(network, num_classes, width)
@@ -98,7 +110,7 @@ class Classifier(ADMMMixin, LightningModule):
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        settings = self.hparams
+        settings = self._settings_of_phase()
         options = {"lr": settings["lr"], **(settings["optimizer_args"] or {})}
         optimizer = build_optimizer(settings["optimizer"], self.parameters(), **options)
         if settings["schedule"] == "constant":
@@ -109,6 +121,20 @@ class Classifier(ADMMMixin, LightningModule):
             milestones = [epoch * self._steps_per_epoch() for epoch in settings["milestones"]]
             scheduler = step_schedule(optimizer, milestones, settings["gamma"])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def _settings_of_phase(self) -> dict[str, Any]:
+        """The arguments, with those that start with `pretraining_` in force during a dense phase."""
+        given = {name: self.hparams[f"pretraining_{name}"] for name in ("lr", "milestones")}
+        dense = {name: value for name, value in given.items() if value is not None}
+        pretraining = checks.find(self.trainer, Pretraining) if dense else None
+        if pretraining and not pretraining.restart_optimizer:
+            raise SetupError(
+                f"pretraining_{next(iter(dense))} needs an optimizer for each phase. "
+                "Set Pretraining's restart_optimizer to true."
+            )
+        holder = holder_of(self)
+        is_dense = holder.dense_epochs and not (holder.run and holder.run.started)
+        return dict(self.hparams) | (dense if is_dense else {})
 
     def _steps_per_epoch(self) -> int:
         self.trainer.fit_loop.setup_data()

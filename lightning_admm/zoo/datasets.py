@@ -41,14 +41,23 @@ class _Downloadable(InMemoryData):
         download: Whether to fetch files that are missing.
         batch_size: Images in a batch, on each device.
         val_fraction: The share of the training images that is held out for validation.
+        standardize: Give the pixels a mean of 0 and a variance of 1. Otherwise they run from 0 to 1.
     """
 
     source: str
 
     def __init__(
-        self, root: str = "data", *, download: bool = True, batch_size: int = 128, val_fraction: float = 0.1
+        self,
+        root: str = "data",
+        *,
+        download: bool = True,
+        batch_size: int = 128,
+        val_fraction: float = 0.1,
+        standardize: bool = True,
     ) -> None:
         super().__init__(batch_size, val_fraction)
+        if not standardize:
+            self.mean, self.std = (0.0,), (255.0,)
         self.root, self.download = Path(root).expanduser(), download
 
     def missing_files(self) -> list[Path]:

@@ -44,10 +44,10 @@ class TensorImages(Dataset):
     def __getitems__(self, indices: list[int]) -> Batch:
         """The finished batch, which the loader must not collate again."""
         chosen = torch.as_tensor(indices)
-        images = self.images[chosen]
+        images = self.images.index_select(0, chosen)
         if self.augment:
             images = self.augment(images)
-        return (images - self.mean) / self.std, self.labels[chosen]
+        return images.to(self.mean.dtype).sub_(self.mean).div_(self.std), self.labels[chosen]
 
 
 class InMemoryData(ImageData):

@@ -7,9 +7,9 @@ from torch.nn import functional
 
 
 def squared_hinge(scores: Tensor, labels: Tensor) -> Tensor:
-    """The mean over samples of Σ max(0, 1 − score[label] + score[other])² / classes."""
+    """The mean over samples of Σ max(0, 1 − score[label] + score[other])², as Huang et al. have it."""
     margins = (1 - scores.gather(1, labels[:, None]) + scores).relu()
-    return margins.scatter(1, labels[:, None], 0).square().mean()
+    return margins.scatter(1, labels[:, None], 0).square().sum(1).mean()
 
 
 LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

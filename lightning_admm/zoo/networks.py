@@ -40,6 +40,12 @@ def mnist_cnn(num_classes: int, width: int) -> nn.Module:
     return nn.Sequential(*layers, *head)
 
 
+def mnist_cnn_dropout(num_classes: int, width: int) -> nn.Module:
+    """The same with their dropout, after the second convolution and after the hidden layer."""
+    layers = list(mnist_cnn(num_classes, width).children())
+    return nn.Sequential(*layers[:6], nn.Dropout2d(), *layers[6:-1], nn.Dropout(), layers[-1])
+
+
 def cifar_resnet18(num_classes: int) -> nn.Module:
     """ResNet-18 with a 3×3 stem that keeps the resolution of small images."""
     network = models.resnet18(num_classes=num_classes)
@@ -60,6 +66,7 @@ NETWORKS = {
     "digits-mlp": Blueprint(digits_mlp, 256, (1, 8, 8)),
     "mnist-mlp": Blueprint(mnist_mlp, 4096, (1, 28, 28)),
     "mnist-cnn": Blueprint(mnist_cnn, 50, (1, 28, 28)),
+    "mnist-cnn-dropout": Blueprint(mnist_cnn_dropout, 50, (1, 28, 28)),
     "cifar-resnet18": Blueprint(cifar_resnet18),
 }
 

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torchvision import models
 
 from lightning_admm.errors import SetupError
+from lightning_admm.storage import load_packed
+from lightning_admm.storage.container import METADATA_KEY
 
 
 def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
@@ -18,6 +20,8 @@ def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
     path = Path(weights).expanduser()
     state = _read(path) if path.suffix else _download(name, weights)
     own = network.state_dict()
+    if own.keys().isdisjoint(state):  # the file of a whole Classifier
+        state = {key.removeprefix("network."): value for key, value in state.items()}
     fitting = {key: state[key] for key in own if getattr(state.get(key), "shape", None) == own[key].shape}
     head = [layer for layer, module in network.named_modules() if isinstance(module, nn.Linear | nn.Conv2d)][
         -1
@@ -36,12 +40,12 @@ def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
 
 
 def _read(path: Path) -> Mapping[str, Tensor]:
-    remedy = "Set weights to a state_dict saved with torch.save or safetensors."
+    remedy = "Set weights to a state_dict saved with torch.save or safetensors, or to a packed file."
     if not path.is_file():
         raise SetupError(f"The weights file {path} does not exist. {remedy}")
     try:
         state = (
-            load_file(path)
+            _read_safetensors(path)
             if path.suffix.lower() == ".safetensors"
             else torch.load(path, map_location="cpu", weights_only=True)
         )
@@ -50,6 +54,12 @@ def _read(path: Path) -> Mapping[str, Tensor]:
     if not isinstance(state, Mapping):
         raise SetupError(f"{path} holds a {type(state).__name__}. {remedy}")
     return state
+
+
+def _read_safetensors(path: Path) -> Mapping[str, Tensor]:
+    with safe_open(path, "pt") as file:
+        is_packed = METADATA_KEY in (file.metadata() or {})
+    return load_packed(path) if is_packed else load_file(path)
 
 
 def _download(name: str, weights: str) -> Mapping[str, Tensor]:

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from torch.nn import functional
 from torchvision import models
 
-from lightning_admm import ADMM, Binary, Pretraining
+from lightning_admm import ADMM, Binary, Pretraining, save_packed
 from lightning_admm.errors import SetupError
 from lightning_admm.zoo import Classifier, Digits
 from lightning_admm.zoo.losses import squared_hinge
@@ -35,17 +35,23 @@ class Rates(Callback):
 
 
 @pytest.mark.parametrize(
-    ("name", "count"), [("mnist-mlp", 36_843_550), ("mnist-cnn", 21_840), ("cifar-resnet18", 11_173_962)]
+    ("name", "count"),
+    [
+        ("mnist-mlp", 36_843_550),
+        ("mnist-cnn", 21_840),
+        ("mnist-cnn-dropout", 21_840),
+        ("cifar-resnet18", 11_173_962),
+    ],
 )
 def test_networks_have_their_published_sizes(name, count):
     with torch.device("meta"):
         assert sum(p.numel() for p in build_network(name, 10).parameters()) == count
 
 
-def test_squared_hinge_is_torchs_multi_margin_loss():
+def test_squared_hinge_is_torchs_multi_margin_loss_summed_over_the_classes():
     scores, labels = torch.randn(9, 4), torch.randint(4, (9,))
     torch.testing.assert_close(
-        squared_hinge(scores, labels), functional.multi_margin_loss(scores, labels, p=2)
+        squared_hinge(scores, labels), 4 * functional.multi_margin_loss(scores, labels, p=2)
     )
 
 
@@ -53,6 +59,10 @@ def test_squared_hinge_is_torchs_multi_margin_loss():
     ("schedule", "shares"),
     [
         ({"schedule": "step", "milestones": [1]}, [1, 1, 0.1, 0.1, 1, 1, 0.1, 0.1, 0.1, 0.1]),
+        (
+            {"schedule": "step", "milestones": [2], "pretraining_lr": 0.1, "pretraining_milestones": [1]},
+            [10, 10, 1, 1, 1, 1, 1, 1, 0.1, 0.1],
+        ),
         ({}, [(1 + math.cos(math.pi * step / steps)) / 2 for steps in (4, 6) for step in range(steps)]),
     ],
 )
@@ -69,7 +79,7 @@ def test_schedules_start_again_after_pretraining(schedule, shares):
 def test_a_checkpoint_reloads_safely_and_the_logged_accuracy_is_a_plain_count(tmp_path):
     torch.save(build_network("digits-mlp", 10, 8).state_dict(), tmp_path / "start.pt")
     data, trainer = Digits(), Trainer(max_epochs=2, **QUIET)
-    options = {"optimizer": "SGD", "optimizer_args": {"momentum": 0.9}, "lr": 0.1, "loss": "squared-hinge"}
+    options = {"optimizer": "SGD", "optimizer_args": {"momentum": 0.9}, "lr": 0.01, "loss": "squared-hinge"}
     trainer.fit(Classifier("digits-mlp", width=8, weights=str(tmp_path / "start.pt"), **options), data)
     trainer.save_checkpoint(tmp_path / "a.ckpt")
     (tmp_path / "start.pt").unlink()
@@ -87,6 +97,20 @@ def test_pretrained_weights_load_except_for_a_head_of_another_size(monkeypatch):
     assert model(torch.randn(2, 1, 28, 28)).shape == (2, 3)
     with pytest.raises(SetupError, match=r"do not fit squeezenet1_0: features\.0\.weight"):
         Classifier("squeezenet1_0", weights="DEFAULT")
+
+
+def test_a_rate_for_pretraining_needs_a_restart():
+    trainer = Trainer(max_epochs=2, callbacks=[Pretraining(1), ADMM(Binary())], **QUIET)
+    with pytest.raises(SetupError, match="restart_optimizer"):
+        trainer.fit(Classifier("digits-mlp", pretraining_lr=0.1), Digits())
+
+
+def test_the_packed_file_of_a_run_can_start_another():
+    source = Classifier("digits-mlp", width=8)
+    source.network[1].weight.data.sign_()
+    save_packed(source, "earlier.safetensors")
+    model = Classifier("digits-mlp", width=8, weights="earlier.safetensors")
+    torch.testing.assert_close(model.state_dict(), source.state_dict(), rtol=0, atol=0)
 
 
 def test_a_failed_download_of_weights_names_the_ways_out(monkeypatch):

@@ -42,6 +42,12 @@ def pixels(data, loader):
     return (images * std + mean).round().long().numpy(), labels.numpy()
 
 
+def test_pixels_can_run_from_zero_to_one(tmp_path):
+    stored = write_idx(tmp_path, "MNIST")["t10k-images-idx3-ubyte"]
+    ((images, _),) = prepared(MNIST(tmp_path, standardize=False)).test_dataloader()
+    torch.testing.assert_close(images[:, 0], torch.tensor(stored) / 255)
+
+
 def test_the_three_parts_of_digits_are_exactly_scikit_learns_data():
     data = prepared(Digits())
     parts = [

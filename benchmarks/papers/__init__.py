@@ -1,0 +1,1 @@
+"""The experiments of Huang et al. and of Barratt and Sharma."""

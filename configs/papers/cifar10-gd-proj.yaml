@@ -1,0 +1,2 @@
+# Huang et al., Table 10: GD+Proj.
+extends: [papers/cifar10-dense, _gd-proj.yaml]

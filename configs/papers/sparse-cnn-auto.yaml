@@ -1,0 +1,13 @@
+# Not in the paper: its network and budget, with rho="auto" and Adam on a cosine schedule.
+extends: [papers/sparse-cnn-dense, _2148-nonzeros.yaml]
+model:
+  init_args:
+    optimizer: Adam
+    schedule: cosine
+pretraining:
+  class_path: lightning_admm.Pretraining
+  init_args:
+    epochs: 2
+    restart_optimizer: true
+trainer:
+  max_epochs: 10
