@@ -47,6 +47,14 @@ def test_a_sample_that_misleads_is_given_up(gram_rows, factor):
     assert gram_rows == [800, 8000]
 
 
+def test_a_sparse_answer_takes_two_passes(gram_rows, monkeypatch):
+    passes, run = [], sampled.SampledLasso._pass
+    monkeypatch.setattr(sampled.SampledLasso, "_pass", lambda *both: passes.append(1) or run(*both))
+    X, y = synthetic(8000, 20, decades=1)
+    assert_same_model(Lasso(0.1).fit(X + 3, y), peer("Lasso", 0.1, precompute=True).fit(X + 3, y), 1e-10)
+    assert (gram_rows, len(passes)) == ([800], 2)
+
+
 def test_nan_outside_the_sample_is_refused(gram_rows):
     X, y = synthetic(8000, 20)
     X[1, 19] = np.nan

@@ -88,7 +88,7 @@ class Problem(ABC):
         """Guess the fixed point, with work in proportion to `effort` iterations."""
         return None
 
-    def correct(self, state: State, tol: float) -> State | None:
+    def correct(self, state: State, settings: Settings) -> State | None:
         """If f was only a model, improve it at this solution and say where to go on. None if it is done."""
         return None
 
@@ -186,7 +186,7 @@ def iterate(problem: Problem, state: State, settings: Settings) -> Solution:
                 if max(trial.relative(*floors)) < max(residuals):
                     step, residuals = trial, trial.relative(*floors)
         state, converged = step.state, max(residuals) <= settings.tol
-        if converged and (corrected := problem.correct(state, settings.tol)) is not None:
+        if converged and (corrected := problem.correct(state, settings)) is not None:
             state, converged, next_polish = corrected, False, iteration + 1
         rows.append((step.objective, step.primal, step.dual, rho))
         if settings.verbose and not problem.workers.rank and (converged or time.monotonic() > next_report):

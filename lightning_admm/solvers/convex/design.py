@@ -20,12 +20,15 @@ class Design:
     def __init__(self, rows: Rows, n_shards: int, fit_intercept: bool, workers: Workers) -> None:
         self.workers, self.width = workers, rows.features.shape[1]
         n_shards = min(n_shards, len(rows))
+        self.weight, count, terms = workers.total([rows.weight(), len(rows), n_shards])
+        self.count, self.terms = int(count), int(terms)
+        if not self.weight:
+            raise SetupError("Every sample weight is zero. Give at least one row a positive weight.")
         with np.errstate(over="ignore", invalid="ignore"):
-            totals = workers.total(np.append(sum(b.sums() for b in rows.blocks()), [len(rows), n_shards]))
-            self.weight, self.count, self.terms = totals[-3], int(totals[-2]), int(totals[-1])
-            if not self.weight:
-                raise SetupError("Every sample weight is zero. Give at least one row a positive weight.")
-            self.means = totals[:-3] * (fit_intercept / self.weight)
+            sums = (
+                workers.total(rows.sums()) if fit_intercept else np.zeros(self.width + rows.targets.shape[1])
+            )
+            self.means = sums / self.weight
             edges = [len(rows) * index // n_shards for index in range(n_shards + 1)]
             self.shards = [self._shard(rows[start:stop]) for start, stop in itertools.pairwise(edges)]
             squares = workers.total(sum(np.append(s.squared_norms(), s.energies) for s in self.shards))

@@ -2,14 +2,16 @@
 
 AᵀA comes from a sample of the rows. Whenever ADMM has solved that model, one pass over all rows makes
 the model's gradient exact at y, and ADMM goes on with the same factorization. So the fixed point is that
-of all rows, and each pass gains about a digit.
+of all rows, and each pass gains about a digit. If few columns are in play, polishing solves for those on
+all rows, and two passes are enough.
 """
 
 import math
 
 import numpy as np
 
-from lightning_admm.solvers.convex.admm import State
+from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished
+from lightning_admm.solvers.convex.admm import Settings, State
 from lightning_admm.solvers.convex.design import Design
 from lightning_admm.solvers.convex.inputs import check_squares
 from lightning_admm.solvers.convex.least_squares import LassoProblem
@@ -46,12 +48,12 @@ class SampledLasso(LassoProblem):
         self.rows, self.alpha, self.fit_intercept = rows, alpha, fit_intercept
         if fit_intercept:
             with np.errstate(over="ignore", invalid="ignore"):
-                sample.means = sum(block.sums() for block in rows.blocks())[:-1] / len(rows)
+                sample.means = rows.sums() / len(rows)
         self.is_sampled = True
         self._anchor: np.ndarray | None = None
         self._change = math.inf
 
-    def correct(self, state: State, tol: float) -> State | None:
+    def correct(self, state: State, settings: Settings) -> State | None:
         if not self.is_sampled:
             return None
         y = state.y.numpy()
@@ -59,20 +61,49 @@ class SampledLasso(LassoProblem):
             change = float(np.linalg.norm(y - self._anchor))
             stalled = change > self._change / 3
             # ADMM solves each model only to `tol`, so near that size the changes stop shrinking.
-            if change <= (30 if stalled else 1) * tol * np.linalg.norm(y):
+            if _is_near(y, self._anchor, settings.tol * (30 if stalled else 1)):
                 return None
             if stalled:
                 coefficients, self.is_sampled = self.coefficients(state.y), False
                 super().__init__(Design(self.rows, 1, self.fit_intercept, self.workers), 0, self.alpha)
                 return self.start(coefficients)
+            if self._change == math.inf and settings.polish:
+                y = self._polished_on_all_rows(y)
             self._change = change
         self._anchor_at(y)
         return self.state_at(y)
 
     def dual_gap(self, y: np.ndarray) -> float:
-        if self.is_sampled:
+        if self.is_sampled and (self._anchor is None or not _is_near(y, self._anchor, 1e-12)):
             self._anchor_at(y)
         return super().dual_gap(y)
+
+    def _polished_on_all_rows(self, y: np.ndarray) -> np.ndarray:
+        """The optimum over the columns that are in use or nearly so, if those are at most half."""
+        design, (weights, _) = self.design, self._split_penalty()
+        columns = np.flatnonzero(np.abs(design.gradient(y, 0)) >= 0.9 * weights)
+        if not 0 < len(columns) <= design.width / 2:
+            return y
+        gram, correlations = np.zeros((len(columns),) * 2), np.zeros(len(columns))
+        for block in self.rows.blocks():
+            a = np.asarray(block.features[:, columns], np.float64)
+            a -= design.means[columns]
+            gram += a.T @ a
+            correlations += (block.targets[:, 0] - design.means[-1]) @ a
+        share, scales = design.count / len(self.rows), design.scales[columns]
+        gram, correlations = share * gram / np.outer(scales, scales), share * correlations / scales
+        noise = np.full(len(columns), 4 * ROUNDING * np.abs(y).sum())
+        found = polished(
+            y[columns],
+            Kinks.unbounded(weights[columns]),
+            lambda u: (gram @ u - correlations, noise),
+            lambda entries: gram[entries][:, entries],
+            pivots=len(columns) + 10,
+        )
+        if found is not None:
+            y = np.zeros_like(y)
+            y[columns] = found
+        return y
 
     def _anchor_at(self, y: np.ndarray) -> None:
         """Give the model the value and the gradient that all rows have at y."""
@@ -101,3 +132,7 @@ class SampledLasso(LassoProblem):
             squares = errors @ errors
         check_squares(np.append(gradient, squares), features)
         return gradient - self.design.means[:-1] * errors.sum(), float(squares)
+
+
+def _is_near(y: np.ndarray, other: np.ndarray, share: float) -> bool:
+    return bool(np.linalg.norm(y - other) <= share * np.linalg.norm(y))

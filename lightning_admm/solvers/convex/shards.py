@@ -30,20 +30,30 @@ class Rows:
         """Runs of rows that are small enough to copy."""
         return (self[start : start + _BLOCK_ROWS] for start in range(0, len(self), _BLOCK_ROWS))
 
+    def weight(self) -> float:
+        """The sum of the weights."""
+        return len(self) if self.weights is None else self.weights.sum()
+
     def sums(self) -> np.ndarray:
-        """The weighted sums of the features, of the targets, and of 1."""
-        weights = np.ones(len(self)) if self.weights is None else self.weights
-        return np.concatenate([weights @ self.features, weights @ self.targets, [weights.sum()]])
+        """The weighted sums of the features and then of the targets."""
+        sums = np.zeros(self.features.shape[1] + self.targets.shape[1])
+        for block in self.blocks():
+            weights = np.ones(len(block)) if block.weights is None else block.weights
+            sums += np.append(weights @ block.features, weights @ block.targets)
+        return sums
 
     def centred(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A and b: the rows less the means, times the roots of their weights."""
         width = self.features.shape[1]
-        a, b = self.features - means[:width], self.targets - means[width:]
-        if self.weights is not None:
-            roots = np.sqrt(self.weights)[:, None]
-            a *= roots
-            b *= roots
-        return a, b
+        a, b = self.features, self.targets - means[width:]
+        if (
+            means.any() or a.dtype != np.float64 or a.itemsize not in a.strides
+        ):  # Else BLAS reads it in place.
+            a = a - means[:width]
+        if self.weights is None:
+            return a, b
+        roots = np.sqrt(self.weights)[:, None]
+        return a * roots, b * roots
 
 
 class Shard(ABC):
@@ -148,7 +158,7 @@ class WideShard(Shard):
 
     def scale_columns(self, factors: np.ndarray) -> None:
         super().scale_columns(factors)
-        self.a *= factors
+        self.a = self.a * factors
         self.gram = self.a @ self.a.T
 
     def squared_norms(self) -> np.ndarray:
