@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
+    "IntegerQP": "quadratic",
     "Lasso": "convex.regression",
     "LinearSVC": "convex.svm",
     "Ridge": "convex.regression",

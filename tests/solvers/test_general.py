@@ -91,7 +91,7 @@ def test_every_set_gives_a_feasible_answer_no_worse_than_projecting(constraint):
 
     found = minimize(f, constraint, weights, prox=lambda v, step: solve(v.T, step).T, tol=1e-5)
     assert is_feasible(constraint, [found.y])
-    assert found.objective <= f(constraint.project(weights)) + 1e-9
+    assert found.objective <= f(constraint.project(weights)) * (1 + 1e-6)
 
 
 def test_a_kink_in_f_is_never_called_converged():

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 import torch.distributed as dist
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lightning_admm.errors import SetupError
@@ -31,7 +32,7 @@ class Workers:
         dist.all_reduce(message)
         return message.to(values.device)
 
-    def total(self, values: np.ndarray | list[float]) -> np.ndarray:
+    def total(self, values: ArrayLike) -> np.ndarray:
         """`sum` for arrays and lists."""
         array = np.asarray(values, dtype=np.float64)
         return array if self.processes == 1 else self.sum(torch.tensor(array)).numpy()
