@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.hooks.checkpoints import around_load, around_save
@@ -119,6 +120,14 @@ def _wrap(name: str, like: Any, find: Callable[..., Any], bound_to: Any = None) 
     return wrapped
 
 
+def _around_configure_callbacks(module: LightningModule, hook: Hook) -> Any:
+    callbacks = module._trainer.callbacks if module._trainer else []  # type: ignore[attr-defined]
+    if strays := [callback for callback in callbacks if isinstance(callback, Constraint)]:
+        callbacks[:] = [c for c in callbacks if c not in strays]  # or `on_exception` would fail on them
+        raise SetupError(f"{strays[0]} is a constraint, not a callback. Pass ADMM({strays[0]}) in its place.")
+    return hook()
+
+
 def _around_setup(module: LightningModule, hook: Hook, stage: str | None = None) -> Any:
     holder = holder_of(module)
     if stage == "fit" and module._trainer is not None:
@@ -161,6 +170,7 @@ def _around_validation_end(module: LightningModule, hook: Hook) -> None:
 
 
 _WRAPPERS: dict[str, Callable[..., Any]] = {
+    "configure_callbacks": _around_configure_callbacks,
     "setup": _around_setup,
     "on_train_start": _around_train_start,
     "training_step": _around_training_step,

@@ -1,5 +1,6 @@
 """Print what a packed file holds."""
 
+import re
 from collections.abc import Sequence
 
 from rich import box
@@ -11,7 +12,9 @@ from lightning_admm.storage import Report, TensorReport
 
 _UNCONSTRAINED = ("dense", "constant")
 _SMALL_SHARE = 0.01
+_GAP = 2
 _SHAPES_FROM_WIDTH = 100
+_GRID = re.compile(r"binary|ternary|(\d+)-bit")
 
 
 def print_report(report: Report, *, console: Console | None = None) -> None:
@@ -24,7 +27,7 @@ def print_report(report: Report, *, console: Console | None = None) -> None:
     console = console or Console()
     small = [row for row in report.tensors if _is_small_and_dense(row, report)]
     folded = {row.name for row in small} if len(small) > 1 else set()
-    lines = [_line(_names(row), row.encoding, [row]) for row in report.tensors if row.name not in folded]
+    lines = [_line(_names(row), _encoding(row), [row]) for row in report.tensors if row.name not in folded]
     if folded:
         lines.append(_line(f"{len(small)} small tensors", "dense", small))
     lines.append({"Tensor": "header", "Bytes": f"{report.header_bytes:,}"})
@@ -41,12 +44,41 @@ def print_report(report: Report, *, console: Console | None = None) -> None:
             overflow="fold",
             no_wrap=not is_text,
         )
+    others = (max(len(line.get(c, "")) for line in [*lines, total, {c: c}]) + _GAP for c in columns[1:])
+    room = max(console.width - sum(others), len("Tensor"))
     for line in lines:
+        line["Tensor"] = _broken_at_dots(line["Tensor"], room)
         table.add_row(*(Text(line.get(column, "")) for column in columns))
     console.print(table)
     ratio = report.compression_ratio
     comparison = f"{ratio:.1f} times smaller than" if ratio >= 1.05 else "against"
     console.print(Text(f"{report.file_bytes:,} bytes, {comparison} the dense {report.dense_bytes:,}."))
+    if costly := [_names(row) for row in report.tensors if _is_mostly_scales(row)]:
+        which = costly[0] + (f" and {len(costly) - 1} more" if len(costly) > 1 else "")
+        console.print(
+            Text(f"In {which}, the scales cost more than the codes. scale='tensor' keeps just one.")
+        )
+
+
+def _encoding(row: TensorReport) -> str:
+    """A weight with zeros that were too few to pay for their positions is still no untouched one."""
+    pruned = row.encoding == "dense" and len(row.shape) > 1 and row.nonzeros < 0.99 * row.numel
+    return "sparse, as is" if pruned else row.encoding
+
+
+def _is_mostly_scales(row: TensorReport) -> bool:
+    grid = _GRID.fullmatch(row.encoding)
+    bits = int(grid[1] or 1 + (grid[0] == "ternary")) if grid else 0
+    return bool(bits) and row.stored_bytes > 2 * bits * row.numel / 8 + 2 * row.dtype.itemsize
+
+
+def _broken_at_dots(name: str, width: int) -> str:
+    lines = [""]
+    for part in re.split(r"(?<=[. ])", name):
+        if lines[-1] and len(lines[-1] + part.rstrip()) > width:
+            lines.append("")
+        lines[-1] += part
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _is_small_and_dense(row: TensorReport, report: Report) -> bool:

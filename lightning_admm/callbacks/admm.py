@@ -1,5 +1,6 @@
 """The callback that runs ADMM."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,12 +13,17 @@ from lightning_admm.callbacks.driver import Driver
 from lightning_admm.callbacks.rho_scheduler import RhoScheduler
 from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
+from lightning_admm.core.diagnosis import diagnose
 from lightning_admm.core.inner_stop import InnerStop, Patience
 from lightning_admm.core.method import Method
 from lightning_admm.core.targets import Group
 from lightning_admm.core.textbook import Settings, Textbook
 from lightning_admm.core.updates import Update
 from lightning_admm.errors import SetupError, check_choice, check_number, warn
+
+# Besides at its end, a run is diagnosed half-way, once it has had this many iterations.
+_EARLIEST = 10
+_EARLIEST_IN_AN_ENDLESS_RUN = 100
 
 
 class ADMM(Driver):
@@ -54,6 +60,7 @@ class ADMM(Driver):
         super().__init__(constraints, biases=biases)
         check_choice("order", order, "dual-first", "projection-first")
         self.rho, self._settings = rho, None
+        self._looked = self._diagnosed = False
         if rho == "auto":
             options = {
                 "every_n_epochs": every_n_epochs,
@@ -108,12 +115,9 @@ class ADMM(Driver):
                 "rho='auto' lays its recipe out over the run, and this run's length is unknown. Set "
                 "max_steps, or max_epochs with data that has a length, or give a numeric rho."
             )
-        if (
-            self._settings
-            and isinstance(self._settings.inner_stop, Patience)
-            and not trainer.enable_validation
-        ):
-            raise SetupError("Patience counts validations, and this run has none. Add validation data.")
+        if self._settings and isinstance(self._settings.inner_stop, Patience):
+            _check_patience(trainer, self._settings, self._settings.inner_stop)
+        self._looked = self._diagnosed = timing.is_dry_run(trainer)
         super().on_train_start(trainer, pl_module)
         self._note_changes_since_checkpoint(trainer)
 
@@ -141,6 +145,31 @@ class ADMM(Driver):
         ):
             textbook.rho = scheduler.rho_at(trainer.current_epoch, textbook.rho)
 
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
+        if self._looked or not (self._fit and (textbook := self._fit.run.textbook)):
+            return
+        if timing.has_known_length(trainer):
+            due = textbook.iterations >= _EARLIEST and self._fit.run.schedule.progress >= 0.5
+        else:
+            due = textbook.iterations >= _EARLIEST_IN_AN_ENDLESS_RUN
+        if due:
+            self._looked = True
+            if not checks.find(trainer, RhoScheduler):  # which may yet bring the remedy
+                self._diagnose(textbook)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._fit and (textbook := self._fit.run.textbook):
+            self._diagnose(textbook)
+        super().on_train_end(trainer, pl_module)
+
+    def _diagnose(self, textbook: Textbook) -> None:
+        if not self._diagnosed and (message := diagnose(textbook.history)):
+            self._diagnosed = True
+            warn(message)
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_validation_end(trainer, pl_module)
         rule = self._settings.inner_stop if self._settings else None
@@ -158,3 +187,21 @@ class ADMM(Driver):
             self._fit.run.hide()  # ending the x-update needs x
             textbook.score(sum(scores) / len(scores))
             self._fit.run.show()
+
+
+def _check_patience(trainer: Trainer, settings: Settings, rule: Patience) -> None:
+    """See that an x-update holds enough validations for the rule to end it early."""
+    if not trainer.enable_validation:
+        raise SetupError("Patience counts validations, and this run has none. Add validation data.")
+    epoch, interval = trainer.num_training_batches, trainer.val_check_batch
+    if interval is None or epoch == math.inf or timing.is_dry_run(trainer):
+        return
+    steps = settings.every_n_steps
+    batches = steps * trainer.accumulate_grad_batches if steps else (settings.every_n_epochs or 1) * epoch
+    # The validation after an x-update's last step comes too late.
+    validations = math.ceil(batches / (interval * (trainer.check_val_every_n_epoch or 1))) - 1
+    if validations <= rule.n:
+        warn(
+            f"Patience needs {rule.n + 1} validations to end an x-update early, and one holds {validations}. "
+            "Raise every_n_epochs or every_n_steps, or validate more often with val_check_interval."
+        )

@@ -73,7 +73,7 @@ class Fit:
             return
         if len(states) == trainer.world_size:
             streams.restore(trainer, states[trainer.global_rank])
-        streams.start_data_anew(trainer)
+        streams.start_epoch_as_usual(trainer)
         self._before_validation = streams.capture(trainer)
 
     def before_batch(self, batch: Any, index: int) -> None:

@@ -39,7 +39,7 @@ class _Idle:
     def step(self, closure: Any = None, *_: Any, **__: Any) -> Any:
         return closure() if callable(closure) else None
 
-    def toggled_model(self, *_: Any, **__: Any) -> nullcontext[None]:
+    def toggle_model(self, *_: Any, **__: Any) -> nullcontext[None]:
         return nullcontext()
 
 

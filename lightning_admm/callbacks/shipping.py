@@ -13,6 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning_admm.core import shards
 from lightning_admm.errors import ADMMError, warn
 from lightning_admm.mixin import feasible_weights
+from lightning_admm.storage.writer import pack_ahead
 
 Result = TypeVar("Result")
 
@@ -34,15 +35,22 @@ def on_first_rank(trainer: Trainer, action: Callable[[], Result]) -> Result:
     return outcome
 
 
-def whole_state(trainer: Trainer) -> dict[str, Any]:
-    """The module's `state_dict`, with shards gathered on rank 0. Every rank must call this."""
+def whole_state(trainer: Trainer, *, packed: bool = False) -> dict[str, Any]:
+    """The module's `state_dict`, with shards gathered on rank 0. Every rank must call this.
+
+    Args:
+        trainer: The module's Trainer.
+        packed: Pack each gathered tensor at once, so that the model is never whole. Such a state
+            serves only `save_packed` and `measure`.
+    """
+    keep = pack_ahead if packed else torch.Tensor.cpu
     shards.reshard(trainer.lightning_module)
     state, gathered = trainer.lightning_module.state_dict(keep_vars=True), {}
     for name, value in state.items():
         if shards.is_sharded(value):
             if id(value) not in gathered:
                 whole = shards.gather(shards.local(value), value)
-                gathered[id(value)] = (value, whole.cpu() if trainer.is_global_zero else None)
+                gathered[id(value)] = (value, keep(whole) if trainer.is_global_zero else None)
             state[name] = gathered[id(value)][1]
         elif isinstance(value, torch.Tensor):
             state[name] = value.detach()
@@ -55,23 +63,27 @@ def best_checkpoint(trainer: Trainer) -> str | None:
     return next((path for c in monitored if (path := getattr(c, "best_model_path", None))), None)
 
 
-def with_live_state(trainer: Trainer, action: Callable[[dict[str, Any]], Result]) -> Result:
+def with_live_state(
+    trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
+) -> Result:
     """Give the feasible `state_dict` of this moment to an action that runs on rank 0."""
     with feasible_weights(trainer.lightning_module):
-        state = whole_state(trainer)
+        state = whole_state(trainer, packed=packed)
         return on_first_rank(trainer, lambda: action(state))
 
 
-def with_shipped_state(trainer: Trainer, action: Callable[[dict[str, Any]], Result]) -> Result:
+def with_shipped_state(
+    trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
+) -> Result:
     """The same with the best checkpoint's `state_dict`, if one is monitored."""
     if (best := best_checkpoint(trainer)) is None:
-        return with_live_state(trainer, action)
+        return with_live_state(trainer, action, packed=packed)
     if on_first_rank(trainer, lambda: _is_gone(trainer, best)):
         warn(f"The best checkpoint, {best}, is gone, so the last weights take its place.")
         for saver in trainer.checkpoint_callbacks:
             if getattr(saver, "best_model_path", None) == best:
                 saver.best_model_path = ""  # type: ignore[attr-defined]
-        return with_live_state(trainer, action)
+        return with_live_state(trainer, action, packed=packed)
     return on_first_rank(trainer, lambda: action(_read_state(trainer, best)))
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
-from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.nn.parameter import is_lazy
 
+from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import load_packed
@@ -19,6 +19,7 @@ class PackedWeights(Callback):
         self.path, self.state = path, load_packed(path)
 
     def _load(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        shards.reshard(pl_module)
         own = pl_module.state_dict()
         keys = {plain_name(key): key for key in own}
         problems = [
@@ -27,7 +28,7 @@ class PackedWeights(Callback):
             *(
                 f"{name} is {list(value.shape)} in the file and {list(own[keys[name]].shape)} in the model"
                 for name, value in self.state.items()
-                if name in keys and not is_lazy(own[keys[name]]) and value.shape != own[keys[name]].shape
+                if name in keys and _has_another_shape(value, own[keys[name]])
             ),
         ]
         if problems:
@@ -42,7 +43,10 @@ class PackedWeights(Callback):
     on_validation_start = on_test_start = on_predict_start = _load
 
 
+def _has_another_shape(value: object, own: object) -> bool:
+    both_tensors = isinstance(value, Tensor) and isinstance(own, Tensor) and not is_lazy(own)
+    return both_tensors and value.shape != own.shape  # type: ignore[attr-defined]
+
+
 def _laid_out_as(value: Tensor, target: Tensor) -> Tensor:
-    if isinstance(target, DTensor):
-        return distribute_tensor(value, target.device_mesh, target.placements)
-    return value
+    return shards.spread(shards.scatter(value, target), target)

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 
+from lightning_admm.cli.config_files import shipped_configs
+
 _FILLER = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value type|Subclass types expect|a class path|a dict with"
     r"|Not a valid subclass of Callback$"
@@ -75,6 +77,8 @@ def _unknown_key(key: str, cause: _Cause, options: Iterable[str]) -> str:
         names = list(inspect.signature(kind).parameters)
         guess = _guess(key, [*names, "class_path", "init_args"])
         return f"{kind.__name__} has no argument {key}. {guess}It takes {', '.join(names) or 'none'}."
+    if key.lower().endswith((".yaml", ".yml", ".json")) or key in shipped_configs():
+        return f"A config needs its option. Write --config {key}."
     known = set(options)
     section = key.partition(".")[0]
     if not any(option.partition(".")[0] == section for option in known):

@@ -1,5 +1,6 @@
 """LightningCLI's parser, reading configs by name and through `config_text`."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,10 +13,19 @@ from lightning_admm.cli.callback_keys import move_to_keys
 from lightning_admm.cli.config_files import EXTENDS, find_config, with_bases
 from lightning_admm.cli.config_text import parse_config, read_config
 from lightning_admm.cli.constraint_overrides import forget_patterns
+from lightning_admm.cli.constraint_text import spell_out_constraints
 from lightning_admm.cli.imports import class_paths, import_module_of
 from lightning_admm.cli.parse_errors import explain
 from lightning_admm.cli.passthrough import CarryingInstantiator, carried
 from lightning_admm.errors import SetupError
+
+
+def _prepared(settings: dict[str, Any]) -> str:
+    """The settings as YAML that jsonargparse reads as meant, with the classes they name imported."""
+    for class_path in class_paths(settings):
+        import_module_of(class_path)
+    spell_out_constraints(settings)
+    return yaml.safe_dump(settings, sort_keys=False, default_flow_style=True, width=math.inf)
 
 
 class ConfigAction(ActionConfigFile):
@@ -24,7 +34,8 @@ class ConfigAction(ActionConfigFile):
     def __call__(self, parser: Any, cfg: Any, values: Any, option_string: str | None = None) -> None:
         with carried():
             if values.lstrip().startswith("{"):
-                sources = {values: parse_config(values, "The inline config")}
+                inline = parse_config(values, "The inline config")
+                sources = {_prepared(inline): inline}
             else:
                 chain = with_bases(find_config(values))
                 sources = {str(path): read_config(path) for path in chain}
@@ -48,9 +59,8 @@ class Parser(LightningArgumentParser):
         with carried():
             settings = read_config(Path(path))
             settings.pop(EXTENDS, None)
-            for class_path in class_paths(settings):
-                import_module_of(class_path)
-        return self.parse_string(yaml.safe_dump(settings, sort_keys=False), str(path), *args, **kwargs)
+            text = _prepared(settings)
+        return self.parse_string(text, str(path), *args, **kwargs)
 
     def add_instantiator(self, instantiator: Any, *args: Any, **kwargs: Any) -> None:
         super().add_instantiator(CarryingInstantiator(instantiator), *args, **kwargs)

@@ -10,6 +10,7 @@ from lightning_admm.constraints.exact import widen
 from lightning_admm.constraints.lazy import Lazy
 from lightning_admm.core import penalty as fused
 from lightning_admm.core import shards
+from lightning_admm.core.diagnosis import Iteration
 from lightning_admm.core.inner_stop import Inexact, InnerStop, Patience
 from lightning_admm.core.iteration import dual_update_, penalty
 from lightning_admm.core.method import Clock, Method, Phase
@@ -17,6 +18,8 @@ from lightning_admm.core.residuals import Residuals, measure
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.core.updates import Update
 from lightning_admm.errors import SetupError, check_number
+
+_HISTORY = 200
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,11 @@ class Settings:
             raise SetupError(
                 f"inner_stop is {self.inner_stop!r}. Set it to Inexact(gamma), Patience(monitor, n) or None."
             )
+        if isinstance(self.inner_stop, Inexact) and self.rho <= self.inner_stop.mu:
+            raise SetupError(
+                f"Inexact's test can never be met, as rho={self.rho:g} is not above mu={self.inner_stop.mu:g}. "
+                "Raise rho or lower mu."
+            )
 
 
 class Textbook(Method):
@@ -60,6 +68,7 @@ class Textbook(Method):
         "inner_epochs",
         "scores",
         "history",
+        "gradient_square",
     )
 
     def __init__(self, groups: Sequence[Group], settings: Settings, rho: float | None = None) -> None:
@@ -69,6 +78,7 @@ class Textbook(Method):
         self.iterations = self.inner_steps = self.inner_epochs = 0
         self.scores: list[float] = []
         self.history: list[list[float]] = []
+        self.gradient_square: Tensor | None = None
         self.y = [
             self._stored(y)
             for group in groups
@@ -121,6 +131,8 @@ class Textbook(Method):
     def add_gradients(self, parameters: Collection[Tensor], scale: float | Tensor) -> None:
         """Add the penalty's gradient, times `scale`, for those targets that are among `parameters`."""
         stepping, terms = {id(parameter) for parameter in parameters}, []
+        if not self.inner_steps:
+            self._measure_gradient(stepping, scale)
         for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
             if id(target.parameter) not in stepping:
                 continue
@@ -129,6 +141,22 @@ class Textbook(Method):
             elif target.parameter.requires_grad:
                 terms.append((target.x, y, lam, shards.local_gradient(target.parameter)))
         fused.add_gradients_(terms, self.rho, scale)
+
+    def _measure_gradient(self, stepping: Collection[int], scale: float | Tensor) -> None:
+        """Note ‖∇f‖² for the diagnosis, without waiting for the device."""
+        squares = []
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            if id(target.parameter) in stepping and target.parameter.grad is not None:
+                gradient = widen(shards.local_gradient(target.parameter))
+                if target in self._counted:
+                    gradient = gradient.clone()
+                    fused.add_gradients_([(target.x, y, lam, gradient)], self.rho, -scale)
+                squares.append(shards.total(torch.linalg.vector_norm(gradient).square(), target.parameter))
+        if squares:
+            square = (torch.stack(squares).sum() / scale**2).nan_to_num(0.0, 0.0).squeeze()
+            self.gradient_square = (
+                square if self.gradient_square is None else square.max(self.gradient_square)
+            )
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         rule = self.settings.inner_stop
@@ -165,20 +193,27 @@ class Textbook(Method):
     def iterate(self) -> None:
         """End the x-update: update λ and y, and then ρ."""
         self.residuals = self._update(self.y, self.lam)
-        self.history.append(
-            [
-                self.rho,
-                self.residuals.relative_gap,
-                self.residuals.codes_changed,
-                self.residuals.dual / self.rho / max(self.residuals.x_squared**0.5, 1e-30),
-            ]
-        )
+        self._note(self.residuals)
         self.iterations += 1
         self.inner_steps, self.inner_epochs, self.scores, self._solved = 0, 0, [], False
         for target, previous in zip(self.targets, self.x_previous, strict=False):
             previous.copy_(target.x)
         if self.settings.next_rho:
             self.rho = self.settings.next_rho(self.rho, self.residuals)
+
+    def _note(self, residuals: Residuals) -> None:
+        """Add the iteration to the history, which keeps the first and the latest ones."""
+        gradient = 0.0 if self.gradient_square is None else float(self.gradient_square) ** 0.5
+        figures = (
+            residuals.primal,
+            residuals.dual / self.rho,
+            residuals.x_squared**0.5,
+            residuals.codes_changed,
+        )
+        self.history.append(list(Iteration(self.rho, gradient, *figures)))
+        if len(self.history) > _HISTORY:
+            del self.history[_HISTORY // 2]
+        self.gradient_square = None
 
     def _update(self, ys: list[Tensor], lams: list[Tensor]) -> Residuals:
         """Update λ in place and replace the entries of `ys`, in the chosen order."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from lightning.fabric.utilities.data import _set_sampler_epoch
 from lightning.pytorch import Trainer
 
 from lightning_admm.core.randomness import random_state, set_random_state
@@ -24,33 +23,31 @@ def restore(trainer: Trainer, streams: Streams) -> None:
         generator.set_state(state.cpu())
 
 
-def start_data_anew(trainer: Trainer) -> None:
-    """Have a resumed run open its next epoch's data when and how the unbroken run did.
+def start_epoch_as_usual(trainer: Trainer) -> None:
+    """If a resumed run stands at the end of an epoch, have the next one start as in an unbroken run.
 
-    Lightning opens the data early in a resume: before the random streams are restored, and with a
-    distributed sampler still at epoch 0, which is the order that worker processes then follow.
+    Left alone, Lightning keeps the data that it opened before the random streams were restored,
+    when a distributed sampler was still at epoch 0. Under `max_steps` it also revisits the old epoch.
     """
-    loop = trainer.fit_loop
-    if not loop.restarting:
-        loop._resuming_from_checkpoint = False  # Lightning then opens it after the epoch's first hooks
-        return
-    at_epoch_end = loop.epoch_loop.restarted_on_train_batch_end and trainer.is_last_batch
-    resumable = any(hasattr(loader, "load_state_dict") for loader in _loaders(trainer))
-    if at_epoch_end and not resumable and loop._data_fetcher is not None:
-        for loader in _loaders(trainer):
-            _set_sampler_epoch(loader, loop.epoch_progress.current.processed)
-        iter(loop._data_fetcher)
-
-
-def _loaders(trainer: Trainer) -> list[Any]:
-    combined = trainer.fit_loop._combined_loader
-    return combined.flattened if combined is not None else []
+    loop, epoch_loop = trainer.fit_loop, trainer.fit_loop.epoch_loop
+    if loop.restarting:
+        if not trainer.is_last_batch or loop.restarted_on_epoch_start:
+            return
+        if epoch_loop.restarted_on_train_batch_end:
+            epoch_loop.reset()  # counts that batch as done
+        elif loop.restarted_mid_epoch:
+            return  # Lightning ends the epoch, and the next one is an ordinary one
+        elif loop.restarted_on_epoch_end:
+            loop.epoch_progress.increment_completed()
+    for part in (loop, epoch_loop, epoch_loop.val_loop):
+        part.on_iteration_done()
 
 
 def _generators(trainer: Trainer) -> list[torch.Generator]:
+    combined = trainer.fit_loop._combined_loader
     owners = (
         owner
-        for loader in _loaders(trainer)
+        for loader in (combined.flattened if combined is not None else ())
         for holder in (loader, getattr(loader, "batch_sampler", None))
         for owner in (holder, getattr(holder, "sampler", None))
     )

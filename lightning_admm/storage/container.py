@@ -139,6 +139,8 @@ def _read_header(path: AnyPath, file: BinaryIO, size: int) -> dict[str, Any]:
         if not fits and not _data_follows(file.read(_LONGEST_HEADER)):
             raise _cut_short(path, "it ends inside its header")
         raise MalformedError("its header cannot be parsed")
+    if length.to_bytes(_LENGTH_BYTES, "little").startswith(b"PK\x03\x04"):
+        raise _not_ours(path, "it is a zip archive, as checkpoints are. `lightning-admm export` packs one")
     is_safetensors = isinstance(header, dict)
     raise _not_ours(
         path, "it is safetensors without our manifest" if is_safetensors else "it starts otherwise"

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,11 +11,19 @@ from torch import Tensor, nn
 
 from lightning_admm.errors import PackedFileError
 from lightning_admm.storage.elements import MANIFEST_NAMES, has_nan
-from lightning_admm.storage.manifest import to_json
+from lightning_admm.storage.manifest import Packed, to_json
 
 Model = nn.Module | Mapping[str, Any]
 
 _NORMALIZATION_KEYS = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """Stands for a tensor that has been packed already, so that its values need not be kept."""
+
+    packed: Packed
+    nonzeros: int
 
 
 def state_of(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
@@ -28,7 +37,7 @@ def state_of(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
             raise PackedFileError(f"Cannot pack the key {key!r}. Use strings as keys.")
         if (name := _uncompiled(key)) in state:
             raise PackedFileError(f"Two keys become {name!r} without '_orig_mod.'. Remove one of them.")
-        state[name] = value if isinstance(value, Tensor) else _plain_json(name, value)
+        state[name] = value if isinstance(value, Tensor | Encoded) else _plain_json(name, value)
     return state, _module_versions(getattr(source, "_metadata", {}), state)
 
 
@@ -36,7 +45,9 @@ def tied_names(state: Mapping[str, Any]) -> dict[str, list[str]]:
     """For the first name of each distinct tensor, all of its names."""
     groups: dict[Hashable, list[str]] = defaultdict(list)
     for name, value in state.items():
-        if isinstance(value, Tensor):
+        if isinstance(value, Encoded):
+            groups[value].append(name)
+        elif isinstance(value, Tensor):
             _check_kind(name, value)
             view = (value.dtype, value.shape, value.stride(), value.is_conj(), value.is_neg())
             groups[(value.device, value.data_ptr(), view) if value.numel() else name].append(name)

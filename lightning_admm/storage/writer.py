@@ -9,10 +9,10 @@ from lightning_admm.errors import PackedFileError
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write
 from lightning_admm.storage.codec import as_bytes, encode, label
 from lightning_admm.storage.container import serialize
-from lightning_admm.storage.elements import SAFETENSORS_NAMES, tensor_from
+from lightning_admm.storage.elements import SAFETENSORS_NAMES, count_nonzeros, has_nan, tensor_from
 from lightning_admm.storage.manifest import PACKED_ENTRY
 from lightning_admm.storage.report import Report, TensorReport
-from lightning_admm.storage.state import Model, on_cpu, state_of, tied_names
+from lightning_admm.storage.state import Encoded, Model, on_cpu, state_of, tied_names
 
 
 def save_packed(model: Model, path: AnyPath) -> Report:
@@ -44,26 +44,39 @@ def measure(model: Model) -> Report:
     return _pack(model)[1]
 
 
+def pack_ahead(tensor: Tensor) -> Tensor | Encoded:
+    """What to put into a state in the tensor's place, to get the same file from less memory."""
+    values = tensor.detach().cpu().contiguous()
+    packed = None if has_nan(values) else encode(values)
+    return values if packed is None else Encoded(packed, count_nonzeros(values))
+
+
 def _pack(model: Model) -> tuple[bytes, Report]:
     state, versions = state_of(model)
     listed: dict[str, dict[str, Any]] = {name: {"value": value} for name, value in state.items()}
     entries: dict[str, Tensor] = {}
     sections, rows = bytearray(), []
     for name, names in tied_names(state).items():
-        tensor = on_cpu(name, state[name])
-        packed = encode(tensor) or (None if _fits_safetensors(name, tensor) else as_bytes(tensor))
-        if packed is None:
-            listed[name], entries[name] = {}, tensor
-            rows.append(TensorReport.of(names, tensor, "dense", tensor.nbytes))
+        value = state[name] if isinstance(state[name], Encoded) else _encoded(name, on_cpu(name, state[name]))
+        if isinstance(value, Tensor):
+            listed[name], entries[name] = {}, value
+            rows.append(TensorReport.of(names, value, "dense", value.nbytes))
         else:
+            packed = value.packed
             listed[name] = packed.describe()
             sections += b"".join(section.data for section in packed.sections)
-            rows.append(TensorReport.of(names, tensor, label(packed), packed.stored_bytes))
+            facts = packed.shape, packed.dtype, value.nonzeros, label(packed), packed.stored_bytes
+            rows.append(TensorReport(name, tuple(names[1:]), *facts))
         listed.update({alias: {"tied": name} for alias in names[1:]})
     if sections:
         entries[PACKED_ENTRY] = tensor_from(sections, torch.uint8)
     data = serialize({"tensors": listed, **({"modules": versions} if versions else {})}, entries)
     return data, Report(len(data), tuple(rows))
+
+
+def _encoded(name: str, tensor: Tensor) -> Tensor | Encoded:
+    packed = encode(tensor) or (None if _fits_safetensors(name, tensor) else as_bytes(tensor))
+    return tensor if packed is None else Encoded(packed, count_nonzeros(tensor))
 
 
 def _fits_safetensors(name: str, tensor: Tensor) -> bool:

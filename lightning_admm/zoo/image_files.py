@@ -6,9 +6,10 @@ from pathlib import Path
 
 from PIL import Image, ImageOps
 
-from lightning_admm.errors import SetupError
+from lightning_admm.errors import SetupError, warn
 
 SUFFIXES = (".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_UNREADABLE = (".avif", ".heic", ".heif", ".jxl")
 
 
 def class_folders(folder: Path) -> list[str]:
@@ -18,11 +19,20 @@ def class_folders(folder: Path) -> list[str]:
 
 def image_files(folder: Path) -> Iterator[str]:
     """The visible images at any depth, in the same order on every machine."""
+    visited = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited:  # a link back would repeat every image
+            folders.clear()
+            continue
+        visited.add(real)
         folders[:] = sorted(filter(_is_visible, folders))
-        for name in sorted(filter(_is_visible, names)):
-            if name.lower().endswith(SUFFIXES):
-                yield f"{parent}{os.sep}{name}"
+        names = sorted(filter(_is_visible, names))
+        yield from (f"{parent}{os.sep}{name}" for name in names if name.lower().endswith(SUFFIXES))
+        if skipped := [name for name in names if name.lower().endswith(_UNREADABLE)]:
+            warn(
+                f"{parent} holds images in a format that is not read: {skipped[0]} and {len(skipped) - 1} "
+                "more are left out. Convert them to JPEG or PNG."
+            )
 
 
 def open_rgb(path: str) -> Image.Image:

@@ -51,7 +51,7 @@ def test_the_demo_is_binary_accurate_and_ten_times_smaller(cli):
     state = load_packed(path)
     assert all(len(row.abs().unique()) == 1 for value in state.values() if value.ndim == 2 for row in value)
     assert 10 * path.stat().st_size <= sum(value.nbytes for value in state.values())
-    assert f"Size: {path.stat().st_size:,} bytes" in out
+    assert out.count(f"{path.stat().st_size:,} bytes") == 1
     assert 0.95 < accuracy(path, width=256) == printed(out, "Packed file, reloaded")
     assert "end of pretraining" in out
 

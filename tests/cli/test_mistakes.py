@@ -60,6 +60,19 @@ def test_the_users_own_classes_train_from_the_working_directory(cli):
     assert "Packed file: runs/run-1/model.safetensors" in cli(FIT_OWN).out
 
 
+def test_a_dense_run_says_that_it_packed_nothing(cli):
+    assert "Training was dense" in cli(f"{FIT} --admm=null --pretraining=null").out
+
+
+def test_a_constraint_may_be_written_as_its_call(cli):
+    out = cli(f"{FIT} --print_config --admm.constraints", "Joint(NofM(1, m=8), Binary(scale=None))").out
+    assert re.search(r"NofM.*n: 1.*m: 8.*Binary.*scale: null", out, re.S)
+
+
+def test_inspecting_a_checkpoint_points_to_export(cli, trained):
+    assert "lightning-admm export" in cli("inspect", trained.checkpoint, status=1).err
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -87,6 +100,11 @@ def test_the_users_own_classes_train_from_the_working_directory(cli):
         (FIT_OWN.replace("own.Net", "own.Nett"), "Nett.*Did you mean Net"),
         (FIT_OWN.replace("own.Net", "owm.Net"), "no module owm"),
         ("fit", "--config"),
+        ("fit my.yaml", "Write --config my.yaml"),
+        ("fit digits-binary", "Write --config digits-binary"),
+        (f"{FIT} --admm.constraints=Uniform(9)", "bits is 9"),
+        (f"{FIT} --admm.constraints=Uniform(4,5,6)", "cannot be read.*too many"),
+        (f"{FIT} --admm.constraints=Uniform(print(1))", "no constraint print"),
         ("test --config digits-binary", "either --packed FILE or --ckpt_path"),
         ("test --config digits-binary --packed absent", "absent"),
         ("inspect own.py", "own.py"),
@@ -101,6 +119,12 @@ def test_a_mistake_on_the_command_line_gets_a_short_message_and_leaves_nothing(c
     ("text", "message"),
     [
         ("trainer: [", "run.yaml, line 2"),
+        (
+            "admm: {init_args: {constraints: {'*': Binery}}}",
+            r"Binery for the pattern '\*'.*mean Binary.*null",
+        ),
+        ("admm: {init_args: {rho: '0,01'}}", "rho.*0,01"),
+        ("trainer: {max_epochs: 2.5}", "max_epochs.*2.5"),
         ("trainr: {max_epochs: 1}", "trainr.*Did you mean trainer"),
         ("model: {init_args: {widht: 1}}", "widht.*Did you mean width"),
         (

@@ -1,9 +1,11 @@
 """A setup that cannot work fails before the first step, with the cause and the remedy."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import lightning as L
 import pytest
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, FSDPStrategy, XLAStrategy
 
 from lightning_admm import (
     ADMM,
@@ -19,6 +21,7 @@ from lightning_admm import (
     Soft,
     Sparse,
 )
+from lightning_admm.callbacks.checks import check_trainer
 from tests.toys import Net, Plain, fit, loaders
 
 
@@ -39,6 +42,8 @@ class NoStep(L.Callback):
         (lambda: ADMM(Binary(), rho=1, every_n_epochs=1, every_n_steps=1), "Give one"),
         (lambda: ADMM(Binary(), rho=1, every_n_steps=0), "at least 1"),
         (lambda: ADMM(Sparse(0.1), rho=1, update=Randomized(0.5)), "Randomized cannot be used with Sparse"),
+        (lambda: ADMM(Binary(), rho=1, inner_stop=Inexact(0.1, mu=2)), "can never be met"),
+        (lambda: ADMM("binary"), "^'binary' is not a constraint"),
         (RhoScheduler, "exactly one"),
         (lambda: RhoScheduler(milestones={3: -1}), "rho at epoch 3"),
         (lambda: Pretraining(-1), "at least 0"),
@@ -57,6 +62,7 @@ def test_bad_arguments(make, message):
         ([ADMM(Binary())], {"max_epochs": -1}, "length is unknown. Set max_steps"),
         ([ADMM(Binary()), RhoScheduler(growth=2)], {}, "RhoScheduler needs textbook"),
         ([ADMM(Binary()), Pretraining(3)], {}, "max_epochs counts both phases"),
+        ([Binary()], {}, r"is a constraint, not a callback. Pass ADMM\(Binary"),
         ([Pretraining(1)], {}, "without an ADMM callback"),
         ([ProjectedGradient(Binary()), RhoScheduler(growth=2)], {}, "without an ADMM callback"),
         ([ADMM(Binary()), ProjectedGradient(Binary())], {}, "Keep one"),
@@ -67,6 +73,26 @@ def test_bad_setups(callbacks, options, message):
     Path("file").touch()
     with pytest.raises(ValueError, match=message):
         fit(Net(), NoStep(), *callbacks, **options)
+
+
+@pytest.mark.parametrize("kind", [DeepSpeedStrategy, FSDPStrategy, XLAStrategy])
+def test_strategies_that_cannot_work_are_refused_by_name(kind):
+    trainer = SimpleNamespace(strategy=object.__new__(kind))  # none of them can be made on a CPU alone
+    with pytest.raises(ValueError, match=f"{kind.__name__} is not supported.*ModelParallelStrategy"):
+        check_trainer(trainer)
+
+
+def test_local_sgd_is_refused():
+    with pytest.raises(ValueError, match="DDPStrategy with model_averaging_period is not supported"):
+        check_trainer(SimpleNamespace(strategy=DDPStrategy(model_averaging_period=4)))
+
+
+def test_patience_that_cannot_run_out_is_reported(recwarn):
+    rule = Patience("val_loss", 2)
+    fit(Net(), ADMM(Binary(), rho=0.05, inner_stop=rule), val_check_interval=1, max_epochs=1)
+    assert not any("Patience" in str(warning.message) for warning in recwarn)
+    with pytest.warns(UserWarning, match="Patience needs 3 validations.*holds 2"):
+        fit(Net(), ADMM(Binary(), rho=0.05, inner_stop=rule, every_n_epochs=3), max_epochs=1)
 
 
 def test_a_missing_mixin():

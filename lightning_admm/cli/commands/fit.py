@@ -14,7 +14,7 @@ from lightning_admm.callbacks.storage_monitor import StorageMonitor
 from lightning_admm.cli.outputs import place_exports
 from lightning_admm.cli.packed_weights import PackedWeights
 from lightning_admm.cli.run_folder import is_first_process, shown
-from lightning_admm.cli.summary import print_packed_file, print_scores
+from lightning_admm.cli.summary import print_scores
 from lightning_admm.cli.trainer_command import TrainerCommand
 from lightning_admm.errors import SetupError
 
@@ -59,7 +59,11 @@ class Fit(TrainerCommand):
             print()
             print_scores({label: metrics for label, metrics in scores.items() if metrics})
             if packed:
-                print_packed_file(packed)
+                print(f"Packed file: {shown(packed)}")
+            elif not any(isinstance(callback, Driver) for callback in callbacks):
+                print(
+                    "Training was dense, so no packed file was written. To constrain it, set --admm.constraints."
+                )
             print(f"Run folder: {shown(self.outputs.folder)}")
 
     def _close(self) -> None:
