@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 # ruff: noqa: F401
 if TYPE_CHECKING:
+    from lightning_admm.budget.oneshot import compress
     from lightning_admm.callbacks.admm import ADMM
     from lightning_admm.callbacks.baselines import ProjectAfterTraining, ProjectedGradient
     from lightning_admm.callbacks.packed_export import PackedExport
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
         L1,
         Ball,
         Binary,
+        ByteBudget,
         Channels,
         Constraint,
         Joint,
@@ -30,11 +32,14 @@ if TYPE_CHECKING:
     )
     from lightning_admm.core.inner_stop import Inexact, Patience
     from lightning_admm.core.updates import Randomized, Soft
+    from lightning_admm.decentralized import DecentralizedStrategy, RandomK, ScaledSign, TopK
     from lightning_admm.errors import ADMMError, ADMMWarning
     from lightning_admm.mixin import ADMMMixin
     from lightning_admm.storage import load_packed, save_packed
+    from lightning_admm.storage.onnx_export import export_onnx
 
 _MODULES = {
+    "budget.oneshot": ["compress"],
     "callbacks.admm": ["ADMM"],
     "callbacks.baselines": ["ProjectAfterTraining", "ProjectedGradient"],
     "callbacks.packed_export": ["PackedExport"],
@@ -46,6 +51,7 @@ _MODULES = {
         "L1",
         "Ball",
         "Binary",
+        "ByteBudget",
         "Channels",
         "Constraint",
         "Joint",
@@ -57,9 +63,11 @@ _MODULES = {
     ],
     "core.inner_stop": ["Inexact", "Patience"],
     "core.updates": ["Randomized", "Soft"],
+    "decentralized": ["DecentralizedStrategy", "RandomK", "ScaledSign", "TopK"],
     "errors": ["ADMMError", "ADMMWarning"],
     "mixin": ["ADMMMixin"],
     "storage": ["load_packed", "save_packed"],
+    "storage.onnx_export": ["export_onnx"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
