@@ -15,6 +15,8 @@ from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError
 
 _ATTEMPTS = 8
+_REHEARSALS = 2
+_NEAR = 0.985
 
 
 def pick(menus: Sequence[Menu], capacity: float) -> list[int]:
@@ -44,9 +46,9 @@ class BoundBudget(ByteBudget):
             least += size
         if self.max_bytes < least:
             raise SetupError(
-                f"A file of {self.max_bytes:,} bytes is out of reach: the smallest budget that this model can "
-                f"meet is {least} bytes. Of those, {rest:,} go to the header and to the tensors that the budget "
-                "does not cover. Raise max_bytes, or cover more tensors, as with a pattern for the biases."
+                f"The smallest budget that this model can meet is {least} bytes, and max_bytes is "
+                f"{self.max_bytes}. The header and the tensors that the budget does not cover take {rest}. "
+                "Raise max_bytes, or cover more tensors, as with a pattern for the biases."
             )
 
     def __repr__(self) -> str:
@@ -59,9 +61,28 @@ class BoundBudget(ByteBudget):
     def menus(
         self, zs: Sequence[Tensor], importances: Importances | None, sizes: Sequence[int] | None = None
     ) -> list[Menu]:
-        """Each target's options. Left as it is, a target takes its entry of `sizes`, or else its dense size."""
+        """Each target's options. Left as it is, it takes its entry of `sizes`, or else its dense size."""
         sizes = sizes or [slot.dense for slot in self.slots]
-        return list(map(menu_for, zs, or_nones(importances, len(zs)), self.slots, sizes))
+        weights = or_nones(importances, len(zs))
+        menus = list(map(menu_for, zs, weights, self.slots, sizes))
+        for _ in range(_REHEARSALS):
+            if _NEAR * self.allowance <= self._try(menus, self.allowance, zs, weights)[1] <= self.allowance:
+                break
+        return menus
+
+    def _try(
+        self, menus: Sequence[Menu], capacity: float, zs: Sequence[Tensor], weights: Importances
+    ) -> tuple[list[Option], int]:
+        """The best plan by the menus' estimates, and its true size, from which the menus learn."""
+        plan, total = [], 0
+        for index, (menu, choice) in enumerate(zip(menus, pick(menus, capacity), strict=True)):
+            plan.append(option := menu.options[choice])
+            if option != AS_IT_IS:
+                menu.correct(
+                    choice, self.measure(index, self._project(index, option, zs[index], weights[index]))
+                )
+            total += int(menu.sizes[choice])
+        return plan, total
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
         weights = or_nones(importances, len(zs))
@@ -74,19 +95,13 @@ class BoundBudget(ByteBudget):
         return next(constraint.project_all([z.to(self.slots[index].dtype)], [importance])).to(z.dtype)
 
     def _plan(self, zs: Sequence[Tensor], weights: Importances) -> list[Option]:
-        """The options' sizes are estimates, so each plan is measured, and corrects the next."""
+        """A plan that has been measured to fit."""
         sizes = [self.measure(index, z) for index, z in enumerate(zs)]
         if sum(sizes) <= self.allowance or not all(torch.isfinite(z).all() for z in zs):
             return [AS_IT_IS] * len(zs)
         menus = self.menus(zs, weights, sizes)
         for attempt in range(_ATTEMPTS):
-            choices = pick(menus, self.allowance * (1 - 0.002 * (2**attempt - 1)))
-            plan = [menu.options[choice] for menu, choice in zip(menus, choices, strict=True)]
-            sizes = [
-                self.measure(i, self._project(i, option, zs[i], weights[i])) for i, option in enumerate(plan)
-            ]
-            if sum(sizes) <= self.allowance:
+            plan, size = self._try(menus, self.allowance * (1 - 0.002 * (2**attempt - 1)), zs, weights)
+            if size <= self.allowance:
                 return plan
-            for menu, choice, size in zip(menus, choices, sizes, strict=True):
-                menu.correct(choice, size)
         return self._last_resort

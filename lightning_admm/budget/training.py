@@ -1,4 +1,4 @@
-"""A byte budget under `rho="auto"`: measure the curvature, choose a set for each layer, and train to those."""
+"""A byte budget under `rho="auto"`: measure the curvature, choose each layer's set, and train to those."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -15,13 +15,13 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from lightning_admm.core.calls import Call, as_call, check_model, evaluating, on_device_of
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
+from lightning_admm.storage.onnx_check import check_in_runtime
 
 LARGEST_MODEL = 2**31 - 2**24
 """Protocol buffers end at 2 GiB, and the exporter's float model must fit in one."""
 
 # (opset, IR version): the first that have INT4, and the first that have INT2.
 _WITH_INT4, _WITH_INT2 = (21, 10), (25, 13)
-_TOLERANCE = 1e-3
 
 
 def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: int | None = 0) -> int:
@@ -47,13 +47,27 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
         call = _with_two_samples(call, batch_axis)
     with evaluating(model):
         expected = model(*call[0], **call[1])
-        data = _packed(_traced(model, call, batch_axis))
+        graph = _traced(model, call, batch_axis)
+    data, types = _packed(graph, narrowest=2)
+    problem = check_in_runtime(data, call, expected)
+    if (
+        problem
+        and "INT2" in types
+        and not check_in_runtime(wider := _packed(graph, narrowest=4)[0], call, expected)
+    ):
+        data, problem = wider, f"It holds INT4 in place of INT2, whose newer opset failed. {problem}"
+    if not types:
+        warn(
+            "No weight lies on a grid, so the ONNX file is as large as a float model's: zeros take their "
+            "full size there. For a small file use Binary, Ternary or Uniform, alone or in Joint."
+        )
     try:
         with atomic_write(path) as file:
             file.write(data)
     except OSError as error:
         raise SetupError(cannot_write(path, error)) from error
-    _compare(data, call, expected, path)
+    if problem:
+        warn(f"{path} was written. {problem}")
     return len(data)
 
 
@@ -128,7 +142,8 @@ def _traced(model: nn.Module, call: Call, batch_axis: int | None) -> Any:
     return exported.model
 
 
-def _packed(model: Any) -> bytes:
+def _packed(model: Any, narrowest: int) -> tuple[bytes, set[str]]:
+    """The file, and the types of its packed weights."""
     import onnx
     import onnx_ir
     from onnx_ir.passes import common
@@ -140,43 +155,10 @@ def _packed(model: Any) -> bytes:
         step(model)
     proto = onnx_ir.to_proto(model)
     del proto.graph.value_info[:]
-    types = pack_weights(proto.graph)
-    if not types:
-        warn(
-            "No weight lies on a grid, so the ONNX file is as large as a float model's: zeros take their full "
-            "size there. For a small file use Binary, Ternary or Uniform, alone or in Joint."
-        )
-    opset, proto.ir_version = _WITH_INT2 if onnx.TensorProto.INT2 in types else _WITH_INT4
+    types = {onnx.TensorProto.DataType.Name(kind) for kind in pack_weights(proto.graph, narrowest)}
+    opset, proto.ir_version = _WITH_INT2 if "INT2" in types else _WITH_INT4
     # From opset 21 to 25, the operators only gained types and optional attributes.
     for entry in proto.opset_import:
         if not entry.domain:
             entry.version = opset
-    return proto.SerializeToString()
-
-
-def _compare(data: bytes, call: Call, expected: Any, path: AnyPath) -> None:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    try:
-        session = onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-        inputs = [leaf.cpu().numpy() for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
-        actual = session.run(
-            None, {slot.name: x for slot, x in zip(session.get_inputs(), inputs, strict=True)}
-        )
-    except Exception as error:  # its errors share no other base
-        warn(f"ONNX Runtime cannot run {path} on this CPU: {error} A model in float32 is the most portable.")
-        return
-    wanted = [leaf.cpu() for leaf in tree_leaves(expected) if isinstance(leaf, Tensor)]
-    for ours, theirs in zip(wanted, map(torch.from_numpy, actual), strict=False):
-        tolerance = max(_TOLERANCE, 20 * torch.finfo(ours.dtype).eps if ours.is_floating_point() else 0)
-        size = float(ours.double().nan_to_num(0, 0, 0).abs().max()) if ours.numel() else 0.0
-        if ours.shape != theirs.shape or not torch.allclose(
-            ours.double(), theirs.double(), 0, tolerance * size, True
-        ):
-            warn(
-                f"On the example, ONNX Runtime's outputs for {path} are not PyTorch's. Look for random numbers "
-                "or changing state in forward before you use the file."
-            )
-            return
+    return proto.SerializeToString(), types

@@ -9,7 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
 from lightning_admm.storage.bits import pack_digits
-from lightning_admm.storage.elements import bytes_of, tensor_from
+from lightning_admm.storage.elements import tensor_from
 from lightning_admm.storage.grid import GridForm, find_grid
 from lightning_admm.storage.views import block_shape, from_runs, swapped_shape, to_runs
 
@@ -22,10 +22,12 @@ _FLOATS = {
 }
 
 
-def _width(codes: Tensor) -> int | None:
+def _width(codes: Tensor, narrowest: int = 2) -> int | None:
     """The bits of the narrowest signed type that holds these codes."""
     low, high = int(codes.min()), int(codes.max())
-    return next((bits for bits in _INTEGERS if -(1 << bits - 1) <= low and high < 1 << bits - 1), None)
+    return next(
+        (bits for bits in _INTEGERS if bits >= narrowest and max(-low, high + 1) <= 1 << bits - 1), None
+    )
 
 
 class _Chain:
@@ -49,7 +51,7 @@ class _Chain:
         )
 
 
-def _unpacking(weight: TensorProto, grid: GridForm) -> _Chain | None:
+def _unpacking(weight: TensorProto, grid: GridForm, narrowest: int) -> _Chain | None:
     """The chain that gives the weight bit for bit.
 
     The scales come in by a Mul of their own. As DequantizeLinear's they would let ONNX Runtime fuse
@@ -66,7 +68,7 @@ def _unpacking(weight: TensorProto, grid: GridForm) -> _Chain | None:
     # Odd codes 2q + 1 need one bit less as q.
     is_halved = bool((in_place & 1).all()) and _width(codes >> 1) != _width(codes)
     codes = codes >> 1 if is_halved else codes
-    if (bits := _width(codes)) is None:
+    if (bits := _width(codes, narrowest)) is None:
         return None
     chain = _Chain(weight.name, codes, bits)
     chain.then("DequantizeLinear", np.float32(1 + is_halved))
@@ -97,7 +99,7 @@ def _size(chain: _Chain) -> int:
     return sum(constant.ByteSize() for constant in chain.constants)
 
 
-def pack_weights(graph: onnx.GraphProto) -> list[int]:
+def pack_weights(graph: onnx.GraphProto, narrowest: int = 2) -> list[int]:
     """Change the graph in place, and give the ONNX type of each weight that is now packed."""
     chains = []
     for index, weight in reversed(list(enumerate(graph.initializer))):
@@ -105,12 +107,8 @@ def pack_weights(graph: onnx.GraphProto) -> list[int]:
             continue
         values = tensor_from(bytearray(weight.raw_data), _FLOATS[weight.data_type]).view(*weight.dims) + 0.0
         grid = find_grid(values)
-        chain = _unpacking(weight, grid) if grid else None
-        if (
-            chain
-            and _size(chain) < len(bytes_of(values))
-            and (values.ndim > 1 or values.unique().numel() > 1)
-        ):
+        chain = _unpacking(weight, grid, narrowest) if grid else None
+        if chain and _size(chain) < values.nbytes and (values.ndim > 1 or values.unique().numel() > 1):
             chains.append(chain)
             del graph.initializer[index]
     nodes = [node for chain in chains for node in chain.nodes] + list(graph.node)

@@ -5,32 +5,62 @@ from pathlib import Path
 
 from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.commands import COMMANDS
-from lightning_admm.cli.summary import print_packed_file
+from lightning_admm.cli.run_folder import shown
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.storage import save_packed
 from lightning_admm.tables import print_report
 
+_SUFFIXES = {"packed": ".safetensors", "onnx": ".onnx"}
 
-def run(command: str, arguments: list[str]) -> None:
-    """Pack the weights of a checkpoint, without its model class."""
+
+def _parser(command: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"lightning-admm {command}", description=COMMANDS[command].summary)
-    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="A Lightning checkpoint.")
+    parser.add_argument(
+        "checkpoint",
+        type=Path,
+        metavar="CHECKPOINT",
+        help="A Lightning checkpoint. For ONNX, also a packed file.",
+    )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="Where to write. By default, beside the checkpoint."
     )
+    parser.add_argument(
+        "--format", choices=_SUFFIXES, help="By default onnx for a .onnx output, and else packed."
+    )
+    parser.add_argument(
+        "-c",
+        "--config",
+        action="append",
+        default=[],
+        help="For ONNX: the config that builds the model. By default, the config.yaml of the run.",
+    )
     parser.add_argument("--force", action="store_true", help="Replace the output if it exists.")
-    options = parser.parse_args(arguments)
+    return parser
 
-    checkpoint = read_checkpoint(options.checkpoint)
-    output = options.output or options.checkpoint.with_suffix(".safetensors")
-    if output.is_file() and output.samefile(options.checkpoint):
+
+def run(command: str, arguments: list[str]) -> None:
+    """Write the weights of a checkpoint as a packed file, or its model as ONNX."""
+    options = _parser(command).parse_args(arguments)
+    source, output = options.checkpoint, options.output
+    kind = options.format or ("onnx" if output and output.suffix.lower() == ".onnx" else "packed")
+    if kind == "packed" and options.config:
+        raise SetupError("A packed file needs no --config. Drop it, or add --format onnx.")
+    is_packed_to_onnx = kind == "onnx" and source.suffix.lower() == _SUFFIXES["packed"] and source.is_file()
+    checkpoint = {} if is_packed_to_onnx else read_checkpoint(source)
+    output = output or source.with_suffix(_SUFFIXES[kind])
+    if output.is_file() and output.samefile(source):
         raise SetupError(f"{output} is the checkpoint itself. Name another file with --output.")
     if output.is_file() and not options.force:
         raise SetupError(f"{output} exists. Name another file with --output, or replace it with --force.")
+    if kind == "onnx":
+        from lightning_admm.cli.onnx_command import OnnxExport  # loads Lightning, which packing does not need
+
+        OnnxExport(source, options.config, output)
+        return
     if "lightning_admm" not in checkpoint:
         warn(
-            f"{options.checkpoint} is a dense checkpoint, trained without a constraint, so its packed file "
-            "saves little or nothing. Train with an ADMM callback to get a small one."
+            f"{source} is a dense checkpoint, trained without a constraint, so its packed file saves little "
+            "or nothing. Train with an ADMM callback, or run `lightning-admm compress`, to get a small one."
         )
     print_report(save_packed(checkpoint["state_dict"], output))
-    print_packed_file(output)
+    print(f"Packed file: {shown(output)}")

@@ -136,6 +136,8 @@ class Calibration:
                 lost = use.rows(dense[number][1] - inputs, most, index) if is_paired else None
                 part = slice(None) if use.only is None else slice(use.only, use.only + 1)
                 moments.add(use.rows(inputs, most, index), lost, part)
+        if not moments.diagonal().sum().isfinite():
+            raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
         return moments
 
     def _check_replay(self, target: Target, uses: Sequence[tuple[Use, Tensor]]) -> None:

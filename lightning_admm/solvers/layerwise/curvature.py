@@ -95,14 +95,14 @@ def _squared_gradients(calibration: Calibration, targets: Sequence[Target]) -> d
 
 
 def curvatures(calibration: Calibration, targets: Sequence[Target]) -> dict[Target, Curvature]:
-    """The curvature of each target. Where no gradient arrives, an error counts relative to the weight's norm."""
+    """The curvature of each target. Where no gradient arrives, errors count relative to the weights."""
     try:
         sums = _squared_gradients(calibration, targets)
     except RuntimeError as error:
         warn(
-            f"The model's outputs give no gradient ({str(error).splitlines()[0]}), so the budget is shared as "
-            "if all layers mattered alike. Let forward return differentiable tensors, or set each layer's "
-            "constraint yourself."
+            f"The model's outputs give no gradient ({str(error).splitlines()[0]}), so the budget is "
+            "shared as if all layers mattered alike. Let forward return differentiable tensors, or set each "
+            "layer's constraint yourself."
         )
         sums = {}
     found = {

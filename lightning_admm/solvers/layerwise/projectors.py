@@ -81,4 +81,6 @@ class Projector:
         """The latest result y, feasible in this dtype and free of negative zeros."""
         if self.grid:
             return self.grid.decode(self.codes, self.scales.to(dtype))
+        if self.sparsity:
+            return y.to(dtype) + 0.0
         return next(self.constraint.project_all([y.to(dtype)], [self.importance])) + 0.0

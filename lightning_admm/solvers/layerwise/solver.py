@@ -58,7 +58,7 @@ def x_update(problem: Problem, norm: Tensor, rho: float) -> Callable[[Tensor], T
     system.diagonal(dim1=1, dim2=2).add_(rho * ratios[:, 0])
     system = torch.linalg.cholesky(system)
     pull = torch.cholesky_inverse(system).mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
-    pull = pull.to(product_dtype(problem.best))
+    pull = pull.to(product_dtype(problem.best), memory_format=torch.contiguous_format)
     return lambda v: v.copy_(v.sub_(problem.best).to(pull.dtype) @ pull).add_(problem.best)
 
 
@@ -85,8 +85,9 @@ def solve(
     project = Projector(constraint, form.weight(problem.best), importance)
     y = form.matrices(project(form.weight(problem.best), 0.0))
     lam = torch.zeros_like(y)
-    for stiffness in stiffnesses(ITERATIONS["large" if is_large(y) else "small"]):
-        project.rough = stiffness <= _SETTLING
+    schedule = stiffnesses(ITERATIONS["large" if is_large(y) else "small"])
+    for stiffness in schedule:
+        project.rough = stiffness < schedule[-1]
         x = minimiser(y.sub(lam, alpha=1 / rho)).lerp_(y, 1 - _RELAXATION)
         [y] = y_update(
             lambda zs, step: (form.matrices(project(form.weight(z), step * unit)) for z in zs),

@@ -1,6 +1,7 @@
 """Watch a forward pass at the level of torch functions, where attention's projections show too."""
 
 import inspect
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,16 @@ from lightning_admm.solvers.layerwise.scratch import Stored
 from lightning_admm.solvers.layerwise.uses import RECOGNISED, Use, attention_uses
 
 _ATTENTION = inspect.signature(functional.multi_head_attention_forward)
+_COPIES = {
+    Tensor.to,
+    Tensor.type_as,
+    Tensor.contiguous,
+    Tensor.clone,
+    Tensor.float,
+    Tensor.double,
+    Tensor.half,
+    Tensor.bfloat16,
+}
 
 
 def is_flipped(target: Target, use: Use) -> bool:
@@ -52,7 +63,18 @@ class Watch(TorchFunctionMode):
             return self._attend(_ATTENTION.bind(*args, **kwargs).arguments)
         if func in RECOGNISED:
             self._see(RECOGNISED[func](*args, **kwargs))
-        return func(*args, **kwargs)
+        result = func(*args, **kwargs)
+        if func in _COPIES:
+            self._follow(args[0], result)
+        return result
+
+    def _follow(self, source: Tensor, copy: Tensor) -> None:
+        """A cast of a weight stands for the weight while it lives."""
+        target = self._target_of(source)
+        is_alike = source.ndim > 2 or source.stride() == copy.stride()
+        if target and is_alike and copy.data_ptr() not in self._targets:
+            self._targets[copy.data_ptr()] = target
+            weakref.finalize(copy, self._targets.pop, copy.data_ptr(), None)
 
     def _replaced(self, value: Any) -> Any:
         if type(value) in (list, tuple):

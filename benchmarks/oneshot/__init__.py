@@ -1,0 +1,1 @@
+"""Benchmarks of one-shot compression, the byte budget and ONNX. Run each as a module."""

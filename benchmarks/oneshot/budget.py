@@ -1,0 +1,121 @@
+"""`ByteBudget` beside single settings for all layers, at the file sizes of binary and of 2-bit weights.
+
+The single settings are the plain grid, and global sparsity with 2 or 3 bits at the density that fills
+the same bytes. Every method starts from the same dense network.
+"""
+
+import copy
+import itertools
+import logging
+import warnings
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor, nn
+
+from benchmarks.oneshot.records import once, parser_for
+from benchmarks.training import datasets
+from benchmarks.training.tasks import TASKS
+from lightning_admm import ADMM, ADMMMixin, Binary, ByteBudget, Constraint, Joint, Sparse, Uniform, compress
+from lightning_admm.core.patterns import resolve
+from lightning_admm.storage import measure
+
+STEPS, BATCH = 800, 128
+SIZES = {"binary": Binary(), "2-bit": Uniform(2)}
+METHODS = ("budget", "grid", "sparse-2", "sparse-3")
+
+
+class Learner(ADMMMixin, L.LightningModule):
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.network(inputs)
+
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), 3e-3, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def train(model: Learner, data: datasets.Pair, seed: int, *callbacks: L.Callback) -> None:
+    picks = torch.randint(len(data[0]), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed))
+    trainer = L.Trainer(accelerator="cpu", max_steps=STEPS, callbacks=list(callbacks), barebones=True)
+    trainer.fit(model.train(), ((data[0][rows], data[1][rows]) for rows in picks))
+
+
+@cache
+def dense_model(task: str, seed: int, folder: Path, split: str) -> Learner:
+    torch.manual_seed(seed)
+    model = Learner(TASKS[task].network())
+    train(model, datasets.load(folder, TASKS[task].data, split)[0], seed + 1000)
+    return Learner(model.network)
+
+
+def projected_bytes(model: nn.Module, constraint: Constraint) -> int:
+    model = copy.deepcopy(model)
+    for group in resolve(model, constraint):
+        group.assign(group.project(group.weights()))
+    return measure(model).file_bytes
+
+
+def constraint_for(method: str, model: nn.Module, size: str) -> Constraint:
+    limit = projected_bytes(model, SIZES[size])
+    if method in ("budget", "grid"):
+        return ByteBudget(limit) if method == "budget" else SIZES[size]
+    grid, low, high = Uniform(int(method[-1])), 0.0, 1.0
+    for _ in range(8):
+        middle = (low + high) / 2
+        fits = projected_bytes(model, Joint(Sparse(middle), grid)) <= limit
+        low, high = (middle, high) if fits else (low, middle)
+    return Joint(Sparse(low), grid)
+
+
+def trial(
+    folder: Path, split: str, mode: str, task: str, seed: int, size: str, method: str
+) -> dict[str, Any]:
+    training, scoring = datasets.load(folder, TASKS[task].data, split)
+    model = copy.deepcopy(dense_model(task, seed, folder, split))
+    constraint, limit = constraint_for(method, model, size), projected_bytes(model, SIZES[size])
+    if mode == "training":
+        train(model, training, seed, ADMM(constraint))
+    else:
+        compress(model, training[0][:2048].split(512), constraint, progress=False)
+    accuracy, loss = TASKS[task].evaluate(model, *scoring)
+    return {
+        "accuracy": round(accuracy, 2),
+        "loss": round(loss, 4),
+        "bytes": measure(model).file_bytes,
+        "limit": limit,
+    }
+
+
+def main() -> None:
+    parser = parser_for(__doc__, "budget")
+    parser.add_argument(
+        "--modes", nargs="+", choices=("one-shot", "training"), default=["one-shot", "training"]
+    )
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["fashion-mlp", "fashion-cnn"])
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--split", choices=("validation", "test"), default="test")
+    options = parser.parse_args()
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore")
+    for seed in options.seeds:
+        for mode, task, size in itertools.product(options.modes, options.tasks, options.sizes):
+            for method in options.methods:
+                key = dict(split=options.split, mode=mode, task=task, seed=seed, size=size, method=method)  # noqa: C408
+                once(options.results, key, partial(trial, options.data, **key))
+
+
+if __name__ == "__main__":
+    main()
