@@ -7,13 +7,14 @@ Finished runs are kept in a file and not repeated. Bytes come from /proc, so thi
 
 import argparse
 import itertools
-import json
 import logging
+import math
 import os
 import re
 import statistics
 import warnings
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import lightning as L
@@ -24,6 +25,7 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.utils.data import DataLoader
 
+from benchmarks.decentralized.results import remembered
 from lightning_admm.decentralized import ChocoSGD, DecentralizedStrategy, PrimalDual, ScaledSign, TopK
 from lightning_admm.zoo import FashionMNIST
 
@@ -59,6 +61,11 @@ CONTENDERS = {
 TUNED = ["ddp", "top", "sign", "powersgd:2", "choco-top:0.4", "choco-sign:0.6", "paper-top"]
 
 
+def tuned_rate(contender: str, split: str) -> float:
+    """Workers that see other classes drift apart unless their steps are small. The paper's are already."""
+    return 0.05 if split == "by-class" and contender.startswith(("top", "sign", "choco")) else 0.2
+
+
 def bytes_written() -> int:
     return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
 
@@ -87,8 +94,11 @@ class Net(L.LightningModule):
 
     def configure_optimizers(self) -> dict:
         optimizer = torch.optim.SGD(self.parameters(), self.lr, momentum=0.9)
-        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+        steps = self.trainer.max_steps
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda t: min(1, 10 * (t + 1) / steps) * (1 + math.cos(math.pi * t / steps)) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
         self.written_before = bytes_written()
@@ -144,7 +154,7 @@ def main() -> None:
     parser.add_argument("--contenders", nargs="+", default=TUNED)
     parser.add_argument("--splits", nargs="+", choices=("random", "by-class"), default=["random", "by-class"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--lr", type=float, default=0.1)
+    parser.add_argument("--lr", type=float, help="By default each contender's own.")
     parser.add_argument("--steps", type=int, default=630)
     parser.add_argument("--score", choices=("test", "val"), default="test")
     args = parser.parse_args()
@@ -157,18 +167,11 @@ def main() -> None:
     data.prepare_data()
     data.setup("fit")
     data.setup("test")
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    args.out.touch()
-    known, rows = [json.loads(line) for line in args.out.read_text().splitlines()], []
+    rows = []
     for seed, split, contender in itertools.product(args.seeds, args.splits, args.contenders):
-        trial = {"contender": contender, "split": split, "lr": args.lr, "steps": args.steps, "seed": seed}
-        row = next((row for row in known if trial.items() <= row.items()), None)
-        if row is None:
-            row = trial | measure(data, **trial)
-            print(json.dumps(row), flush=True)
-            with args.out.open("a") as file:
-                file.write(json.dumps(row) + "\n")
-        rows.append(row)
+        lr = args.lr or tuned_rate(contender, split)
+        trial = {"contender": contender, "split": split, "lr": lr, "steps": args.steps, "seed": seed}
+        rows.append(remembered(args.out, trial, partial(measure, data)))
     print_table(rows, args.score)
 
 

@@ -32,7 +32,7 @@ class Compressor(Described, ABC):
 
     def firmness(self, size: int) -> float:
         """The share of the gap between public copies that nodes can close in a step, and stay stable."""
-        return min(FIRMEST, 1.3 * self.speed(size))
+        return min(FIRMEST, 1.6 * self.speed(size))
 
 
 class _Sparsifier(Compressor):
@@ -142,7 +142,7 @@ class ScaledSign(Compressor):
         return max(0.01, math.sqrt(0.3 / self._block(size)))
 
     def firmness(self, size: int) -> float:
-        return 0.5  # Every message corrects every entry.
+        return FIRMEST  # Every message corrects every entry.
 
     def _block(self, size: int) -> int:
         return min(self.block or size, size)

@@ -18,7 +18,7 @@ from lightning_admm.decentralized.exchange import Exchange
 from lightning_admm.errors import check_number
 
 Prox = Callable[[Tensor, float], Tensor]
-"""The proximal map of c·h at one node's x, given the share of h that the node holds."""
+"""The proximal map of c·h at one node's x, times a weight."""
 
 
 class Method(Described, ABC):
@@ -92,18 +92,26 @@ class PrimalDual(Method):
     def step(self, move: Tensor, prox: Prox | None = None) -> None:
         self.x = self.x + move - self.dual - self._pull * (self.x - self.z)
         if prox and self.exchange.nodes[0] == 0:
-            self.x[0] = prox(self.x[0], 1)
+            self.x[0] = prox(self.x[0], self._term_weight)
         self.exchange.publish(self.x)
         self.dual += self._dual_step / self.exchange.topology.largest * self.exchange.gaps()
         self._follow(move)
+
+    @property
+    def _inertia(self) -> float:
+        """The factor by which the pull towards z slows a steady motion."""
+        return 1 + self._pull * (1 - self._beta) / self._beta
+
+    @property
+    def _term_weight(self) -> float:
+        return 1
 
     def _follow(self, move: Tensor) -> None:
         self.z += self._beta * (self.x - self.z)
 
     def default_step(self, smoothness: float) -> float:
         """The paper's c = 1/(L + p), but on a long graph small enough not to overdamp the slowest dual."""
-        inertia = 1 + self._pull * (1 - self._beta) / self._beta
-        critical = 8 * math.sqrt(self._dual_step * inertia / self._ratio)
+        critical = 8 * math.sqrt(self._dual_step * self._inertia / self._ratio)
         return min(max(1 - self._pull, 1 / 3), critical) / smoothness
 
     def rescale(self, factor: Tensor) -> None:
@@ -120,6 +128,11 @@ class PacedPrimalDual(PrimalDual):
 
     def _defaults(self) -> tuple[float, float, float]:
         return 1, self.exchange.firmness, 0.15 * self.exchange.speed
+
+    @property
+    def _term_weight(self) -> float:
+        """The pull resists h and not f, so this restores their balance."""
+        return self._inertia
 
     def _follow(self, move: Tensor) -> None:
         self.z += move

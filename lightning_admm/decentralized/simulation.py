@@ -89,8 +89,8 @@ def simulate(
 
 
 def prox_of(term: Constraint, step: float) -> Prox:
-    """The proximal map of `step` times a share of the term."""
-    return lambda x, share: next(term.prox([x], step * share))
+    """The proximal map of `step` times a multiple of the term."""
+    return lambda x, weight: next(term.prox([x], step * weight))
 
 
 def _check_run(

@@ -10,16 +10,16 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
-from lightning_admm.core.randomness import set_random_state
 from lightning_admm.decentralized import checkpoints, failures, refusals
 from lightning_admm.decentralized.compressors import Compressor
 from lightning_admm.decentralized.exchange import DistributedExchange
+from lightning_admm.decentralized.gossip import Gossip
 from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
-from lightning_admm.decentralized.hooks import Gossip
 from lightning_admm.decentralized.methods import Method, PacedPrimalDual
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.decentralized.settings import check_parts
 from lightning_admm.errors import check_choice, check_number, warn
+from lightning_admm.hooks import streams
 
 
 class DecentralizedStrategy(DDPStrategy):
@@ -101,6 +101,8 @@ class DecentralizedStrategy(DDPStrategy):
         replica = Replica(self.lightning_module, self._start)
         if self._resumption:
             replica.resume(self._resumption.replica, self._resumption.neighbours)
+            streams.restore(self._trainer, self._resumption.random)
+            streams.start_epoch_as_usual(self._trainer)
         self._gossip, self._resumption = Gossip(replica), None
         self._trainer.callbacks.insert(0, self._gossip)  # type: ignore[attr-defined]
 
@@ -129,7 +131,7 @@ class DecentralizedStrategy(DDPStrategy):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         if self._gossip and "optimizer_states" in checkpoint:
-            random = self._gossip.random_state(self._trainer, validating=self._trainer.validating)
+            random = self._gossip.random_streams(self._trainer)
             checkpoints.add_workers(checkpoint, self._settings, self._gossip.replica.state_dict(), random)
         super().save_checkpoint(checkpoint, filepath, storage_options)
 
@@ -147,8 +149,6 @@ class DecentralizedStrategy(DDPStrategy):
         if self._trainer.state.fn == TrainerFn.FITTING:
             self._resumption = checkpoints.take_own(checkpoint, self._settings)
         checkpoint.pop(checkpoints.KEY, None)
-        if self._resumption:
-            set_random_state(self._resumption.random, self.root_device)
         return checkpoint
 
     def on_exception(self, exception: BaseException) -> None:

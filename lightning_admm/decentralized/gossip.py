@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_admm.core.randomness import random_state, set_random_state
 from lightning_admm.decentralized.refusals import check_batch_counts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import warn
+from lightning_admm.hooks import streams
 
 
 class Gossip(Callback):
@@ -16,7 +16,7 @@ class Gossip(Callback):
 
     def __init__(self, replica: Replica) -> None:
         self.replica = replica
-        self.generators: dict[str, Any] | None = None
+        self._streams: streams.Streams | None = None
         self._training = True
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -30,7 +30,7 @@ class Gossip(Callback):
             if last or (interval and steps % interval == 0):
                 self._log(trainer)
         if trainer.enable_validation:  # Starting its loader draws a random number.
-            self.generators = random_state(trainer.strategy.root_device)
+            self._streams = streams.capture(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._training:
@@ -40,11 +40,11 @@ class Gossip(Callback):
         """Go back to this worker's own weights, and to the random state that validation found."""
         if self._training:
             self.replica.hide()
-            set_random_state(self.random_state(trainer, validating=True), trainer.strategy.root_device)
+            streams.restore(trainer, self.random_streams(trainer))
 
-    def random_state(self, trainer: Trainer, *, validating: bool) -> dict[str, Any]:
-        """The generators that training goes on with."""
-        return (validating and self.generators) or random_state(trainer.strategy.root_device)
+    def random_streams(self, trainer: Trainer) -> streams.Streams:
+        """The random state that training goes on with."""
+        return self._streams if trainer.validating and self._streams else streams.capture(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         distance, norm, _ = self.replica.measure()
