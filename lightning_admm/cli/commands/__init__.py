@@ -16,6 +16,7 @@ COMMANDS = {
     "test": Command("evaluate", "Score a packed file or a checkpoint on the test data."),
     "predict": Command("evaluate", "Save the predictions of a packed file or a checkpoint."),
     "inspect": Command("inspect", "Show what a packed file holds, layer by layer."),
-    "export": Command("export", "Write the packed file of a checkpoint."),
+    "export": Command("export", "Write the packed file or the ONNX file of trained weights."),
+    "compress": Command("compress", "Compress trained weights in one shot, without training."),
     "dashboard": Command("dashboard", "Save a Weights & Biases workspace for the logs, or print it."),
 }
