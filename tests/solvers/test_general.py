@@ -94,9 +94,12 @@ def test_every_set_gives_a_feasible_answer_no_worse_than_projecting(constraint):
     assert found.objective <= f(constraint.project(weights)) * (1 + 1e-6)
 
 
-def test_a_kink_in_f_is_never_called_converged():
+def test_a_stall_at_a_kink_of_f_is_not_called_converged():
+    def f(x):
+        return 100 * (x[0] - x[1]).abs() + (x[0] - 1) ** 2
+
     with pytest.warns(ConvergenceWarning, match="give its prox"):
-        found = minimize(lambda x: (A @ x - B).abs().sum(), L1(1.0), ZEROS, max_iter=12, tol=1e-2, rho=100.0)
+        found = minimize(f, L1(0.0), ZEROS[:2] + 0.5, max_iter=5, tol=1e-4, rho=1.0)
     assert not found.converged
 
 
