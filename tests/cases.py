@@ -10,6 +10,7 @@ from lightning_admm import (
     L1,
     Ball,
     Binary,
+    ByteBudget,
     Channels,
     Constraint,
     Joint,
@@ -19,6 +20,7 @@ from lightning_admm import (
     Ternary,
     Uniform,
 )
+from lightning_admm.storage import measure
 
 
 def groups_of(w, scale):
@@ -59,6 +61,8 @@ def on_grid(grid, w, zeros=False):
 def is_feasible(constraint, weights):
     """Whether tensors stored outputs first obey the constraint."""
     weights = [w.detach() for w in weights]
+    if isinstance(constraint, ByteBudget):
+        return measure({str(i): w for i, w in enumerate(weights)}).file_bytes <= constraint.max_bytes
     if isinstance(constraint, Joint):
         return is_feasible(constraint.sparsity, weights) and all(
             on_grid(constraint.grid, w, True) for w in weights
@@ -98,6 +102,7 @@ SETS = [
     Joint(NofM(2, 4), Uniform(4)),
     Joint(Sparse(density=0.3), Binary()),
 ]
+BUDGETS = [ByteBudget(1900)]
 CONVEX = [L1(0.002), Ball(3.0)]
 
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_admm import ADMM, ADMMMixin, ProjectAfterTraining, ProjectedGradient
-from tests.cases import CONVEX, SETS
+from tests.cases import BUDGETS, CONVEX, SETS
 
 
 @cache
@@ -112,7 +112,7 @@ METHODS = {
     "project-after": ProjectAfterTraining,
 }
 SETUPS = (
-    [(method, constraint) for method in ("auto", "textbook") for constraint in SETS]
+    [(method, constraint) for method in ("auto", "textbook") for constraint in SETS + BUDGETS]
     + [("textbook", constraint) for constraint in CONVEX]
     + [("pgd", SETS[0]), ("project-after", SETS[4])]
 )

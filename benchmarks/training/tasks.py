@@ -107,6 +107,7 @@ class Task:
     data: str
     epochs: int
     dense_epochs: int = 4
+    rate: float = 3e-3
     reconstructs: bool = False
     held_out: bool = False
 
@@ -133,7 +134,7 @@ TASKS = {
     "fashion-cnn": Task(cnn, "FashionMNIST", 4),
     "mnist-lenet": Task(lenet, "MNIST", 4),
     "fashion-attention": Task(RowTransformer, "FashionMNIST", 2, dense_epochs=3),
-    "text-lstm": Task(CharacterLSTM, "tinyshakespeare.txt", 2),
+    "text-lstm": Task(CharacterLSTM, "tinyshakespeare.txt", 2, rate=1e-2),
     "cifar-resnet": Task(resnet, "cifar10-jpeg.tar.gz", 2, held_out=True),
     "fashion-autoencoder": Task(autoencoder, "FashionMNIST", 3, reconstructs=True, held_out=True),
 }

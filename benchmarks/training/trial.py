@@ -24,7 +24,10 @@ CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch")
 
 @dataclass(frozen=True)
 class Trial:
-    """The standard condition is Adam, a cosine schedule and a pretrained start. The others change one."""
+    """The standard condition is Adam, a cosine schedule and a pretrained start. The others change one.
+
+    A method is written `name`, `name:setting`, or with `*3` for three times the weights' learning rate.
+    """
 
     task: str
     target: str
@@ -63,7 +66,8 @@ class Learner(ADMMMixin, L.LightningModule):
         if self.condition == "sgd":
             optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9, weight_decay=1e-4)
         else:
-            optimizer = torch.optim.Adam(groups, lr=3e-3, fused=True)
+            optimizer = torch.optim.Adam(groups, lr=self.task.rate, fused=True)
+        optimizer.param_groups[0]["lr"] *= self.contender.rate_factor
         steps = self.admm_phase_steps()
         optimizer = self.contender.wrap(optimizer, steps)
         cosine = self.condition != "constant"
@@ -74,8 +78,10 @@ class Learner(ADMMMixin, L.LightningModule):
 
 
 def train(network: nn.Module, trial: Trial, data: datasets.Pair, epochs: int) -> None:
-    name, _, setting = trial.method.partition(":")
+    method, _, factor = trial.method.partition("*")
+    name, _, setting = method.partition(":")
     contender = METHODS[name](network, trial.target, setting)
+    contender.rate_factor = float(factor or 1)
     trainer = L.Trainer(
         accelerator="cpu", max_epochs=epochs, callbacks=contender.callbacks(epochs), barebones=True
     )

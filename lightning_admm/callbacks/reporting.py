@@ -15,8 +15,7 @@ from lightning_admm.errors import warn
 _ANNOUNCEMENTS = {
     Phase.PRETRAINING: "dense pretraining; validation scores the projected weights",
     Phase.ADMM: "ADMM",
-    Phase.STRAIGHT_THROUGH: "finishing with straight-through training",
-    Phase.FIXED_CODES: "finishing by training the scales under fixed codes",
+    Phase.STRAIGHT_THROUGH: "straight-through training at feasible weights",
     Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
@@ -103,7 +102,7 @@ class Reporter:
         bar: dict[str, float | str] = {
             "phase": Phase(int(metrics["admm/phase"])).name.lower().replace("_", "-")
         }
-        if residuals.entries or metrics["admm/phase"] in (Phase.FIXED_CODES, Phase.FIXED_MASK):
+        if residuals.entries or metrics["admm/phase"] == Phase.FIXED_MASK:
             metrics["admm/primal_residual"], metrics["admm/dual_residual"] = residuals.primal, residuals.dual
             metrics["admm/relative_gap"] = bar["gap"] = residuals.relative_gap
             metrics["admm/codes_changed"] = residuals.codes_changed

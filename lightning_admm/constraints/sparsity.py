@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -111,7 +112,11 @@ class NofM(Sparsity):
         for score in scores:
             runs = self._runs(score)
             best = runs.argsort(dim=-1, descending=True, stable=True)[..., : self.n]
-            yield self._unruns(torch.zeros_like(runs, dtype=torch.bool).scatter_(-1, best, True), score)
+            mask = self._unruns(torch.zeros_like(runs, dtype=torch.bool).scatter_(-1, best, True), score)
+            if tightness < 1:
+                budget = partial(part_way, kept=int(mask.sum()), tightness=tightness)
+                mask = next(top_masks([score.masked_fill(mask, torch.inf)], budget))
+            yield mask
 
     def blocks(self, y: Tensor) -> Tensor | None:
         runs = self._runs(y)

@@ -1,102 +1,95 @@
-"""The stages that end a recipe. None of them is ADMM: the network trains at feasible weights."""
+"""The stages that end a recipe. Neither is ADMM: the network trains at feasible weights."""
 
 from collections.abc import Iterator
 
 from torch import Tensor
 
-from lightning_admm.constraints import Constraint, Grid, Joint
+from lightning_admm.constraints import Grid, Joint
+from lightning_admm.constraints.exact import widen
 from lightning_admm.core.method import Clock, Phase
 from lightning_admm.core.residuals import Residuals, measure
 from lightning_admm.core.stages import Stage
+from lightning_admm.core.stride import cosine
 from lightning_admm.core.targets import Group
 
-
-def grid_of(constraint: Constraint) -> Grid | None:
-    """The grid that the constraint is or holds."""
-    grid = constraint.grid if isinstance(constraint, Joint) else constraint
-    return grid if isinstance(grid, Grid) else None
+_LARGEST_PULL = 0.5
 
 
 class StraightThrough(Stage):
     """The optimizer's steps, taken at feasible weights y, add up in a latent copy that y follows.
 
-    Under `Joint`, the weights that are zero at the start stay zero, and the others may become so.
+    Args:
+        group: The weights.
+        pull: How far the latent weights are drawn towards y, as a rate over the stage that fades.
     """
 
     phase = Phase.STRAIGHT_THROUGH
-    weight_state = ("latent", "y", "masks")
-    plain_state = ("scales",)
-    pull = 0.5
+    weight_state: tuple[str, ...] = ("latent",)
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Group, pull: float = 1.0) -> None:
         super().__init__(group)
-        self.grid, self.latent = grid_of(group.constraint), group.copy_of_weights()
-        self.masks = [x != 0 for x in self.latent if isinstance(group.constraint, Joint)]
-        self.scales = [
-            self.grid.scales(target.whole(target.x), self._mask(i))
-            for i, target in enumerate(self.targets)
-            if self.grid
-        ]
-        self.y = list(self._project())
-        group.assign(self.y)
+        self.pull, self.latent = pull, group.copy_of_weights()
+        self.prepare()
+        group.assign(self.answer())
 
-    def _mask(self, index: int) -> Tensor | None:
-        return self.targets[index].whole(self.masks[index]) if self.masks else None
+    def prepare(self) -> None:
+        """Set up what `answer` needs beside the latent weights."""
 
-    def _project(self) -> Iterator[Tensor]:
-        """Follow the latent weights. A grid's scales take one least-squares step from their last values."""
-        if self.grid is None:
-            yield from self.group.project(self.latent)
-            return
+    def follow(self) -> Iterator[Tensor]:
+        """The new y after a step."""
+        return self.answer()
+
+    def answer(self) -> Iterator[Tensor]:
+        return self.group.project(self.latent)
+
+    def advance(self, clock: Clock) -> None:
+        before, self.residuals = self.before or list(self.answer()), Residuals()
+        k = min(self.pull * clock.pace * cosine(clock.progress), _LARGEST_PULL)
+        for x, y, latent in zip(self.group.weights(), before, self.latent, strict=True):
+            latent.add_(widen(x) - y).lerp_(widen(y), k)
+        for target, y, latent, previous in zip(self.targets, self.follow(), self.latent, before, strict=True):
+            if clock.logged:
+                self.residuals += measure(self.group.constraint, target, latent, y, previous, 0.0)
+            target.x.copy_(y)
+
+
+class GridStraightThrough(StraightThrough):
+    """On a grid, the scales take one least-squares step from their last values, in place of a search.
+
+    Under `Joint`, the weights that are zero at the start stay zero, and the others may become so.
+    """
+
+    weight_state = ("latent", "pruned")
+    plain_state = ("guesses", "scales")
+
+    def prepare(self) -> None:
+        constraint = self.group.constraint
+        grid = constraint.grid if isinstance(constraint, Joint) else constraint
+        assert isinstance(grid, Grid)
+        self.grid, self.pruned = grid, [x == 0 for x in self.latent if isinstance(constraint, Joint)]
+        self.scales = [grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
+        self.guesses = list(self.scales)
+
+    def _kept(self, index: int) -> Tensor | None:
+        return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
+
+    def _codes(self, index: int, latent: Tensor) -> Tensor:
+        codes, kept = self.grid.codes(latent, self.guesses[index]), self._kept(index)
+        if kept is None:
+            return codes
+        return codes.mul_(kept & (2 * latent.abs() > self.grid.decode(codes, self.guesses[index]).abs()))
+
+    def follow(self) -> Iterator[Tensor]:
+        self.guesses = list(self.scales)
         for i, target in enumerate(self.targets):
-            latent, mask = target.whole(self.latent[i]), self._mask(i)
-            codes = self.grid.codes(latent, self.scales[i])
-            if mask is not None:
-                codes.mul_(mask & (2 * latent.abs() > self.grid.decode(codes, self.scales[i]).abs()))
+            latent = target.whole(self.latent[i])
+            codes = self._codes(i, latent)
             self.scales[i] = self.grid.refit(latent, codes).to(target.parameter.dtype)
             yield target.part(self.grid.decode(codes, self.scales[i]))
 
-    def advance(self, clock: Clock) -> None:
-        for x, y, latent in zip(self.group.weights(), self.y, self.latent, strict=True):
-            latent.add_(x.to(latent.dtype) - y).lerp_(y.to(latent.dtype), min(self.pull * clock.pace, 0.5))
-        residuals = Residuals()
-        for i, y in enumerate(self._project()):
-            if clock.logged:
-                residuals += measure(
-                    self.group.constraint, self.targets[i], self.latent[i], y, self.y[i], 0.0
-                )
-            self.y[i] = y
-        self.residuals = residuals
-        self.group.assign(self.y)
-
     def answer(self) -> Iterator[Tensor]:
-        return iter(self.y)
-
-
-class FixedCodes(Stage):
-    """The codes stand still, and only the scales and the unconstrained parameters train."""
-
-    phase = Phase.FIXED_CODES
-    weight_state = ("codes",)
-    plain_state = ("scales",)
-
-    def __init__(self, group: Group) -> None:
-        super().__init__(group)
-        grid = grid_of(group.constraint)
-        assert grid is not None
-        self.grid, self.codes, self.scales = grid, [], []
-        for target, y in zip(self.targets, group.wholes(group.weights()), strict=True):
-            self.scales.append(grid.scales(y, y != 0))
-            codes = grid.codes(y, self.scales[-1])
-            self.codes.append(target.part(codes * (y != 0) if isinstance(group.constraint, Joint) else codes))
-
-    def advance(self, clock: Clock) -> None:
-        pairs = zip(self.group.wholes(self.group.weights()), self.group.wholes(self.codes), strict=True)
-        self.scales = [self.grid.refit(x, codes) for x, codes in pairs]
-        self.group.assign(self.answer())
-
-    def answer(self) -> Iterator[Tensor]:
-        return self.group.parts(map(self.grid.decode, self.group.wholes(self.codes), self.scales))
+        for i, target in enumerate(self.targets):
+            yield target.part(self.grid.decode(self._codes(i, target.whole(self.latent[i])), self.scales[i]))
 
 
 class FixedMask(Stage):

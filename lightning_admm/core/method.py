@@ -21,10 +21,9 @@ class Phase(IntEnum):
     PRETRAINING = 0
     ADMM = 1
     STRAIGHT_THROUGH = 2
-    FIXED_CODES = 3
-    FIXED_MASK = 4
-    PROJECTED_GRADIENT = 5
-    UNCONSTRAINED = 6
+    FIXED_MASK = 3
+    PROJECTED_GRADIENT = 4
+    UNCONSTRAINED = 5
 
 
 @dataclass(frozen=True)

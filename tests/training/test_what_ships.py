@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from lightning_admm import ADMM, Binary, PackedExport, Pretraining, Sparse, StorageMonitor, load_packed
-from tests.cases import CONVEX, SETS, exported_constraints, is_feasible
+from tests.cases import BUDGETS, CONVEX, SETS, exported_constraints, is_feasible
 from tests.toys import (
     METHODS,
     SETUPS,
@@ -33,7 +33,7 @@ def scores(module):
 
 
 def test_every_exported_constraint_has_a_case():
-    assert exported_constraints() == {type(constraint) for constraint in SETS + CONVEX}
+    assert exported_constraints() == {type(constraint) for constraint in SETS + BUDGETS + CONVEX}
 
 
 @pytest.mark.parametrize("norm", [False, True])
@@ -62,6 +62,7 @@ def test_validation_checkpoints_and_file_agree(method, constraint, norm):
     assert logged[-1] != logged[0]
     assert_same_state(bare.state_dict(), module.state_dict())
     assert log.series("storage/bytes")[-1] == Path("net.safetensors").stat().st_size
+    assert log.series("storage/bytes")[-1] <= getattr(constraint, "max_bytes", 10_000)
 
 
 @pytest.mark.parametrize(("method", "constraint"), SETUPS, ids=str)
