@@ -66,28 +66,37 @@ def projected_bytes(model: nn.Module, constraint: Constraint) -> int:
     return measure(model).file_bytes
 
 
-def constraint_for(method: str, model: nn.Module, size: str) -> Constraint:
-    limit = projected_bytes(model, SIZES[size])
-    if method in ("budget", "grid"):
-        return ByteBudget(limit) if method == "budget" else SIZES[size]
-    grid, low, high = Uniform(int(method[-1])), 0.0, 1.0
-    for _ in range(8):
+def density_for(model: nn.Module, grid: Uniform, limit: int) -> float:
+    low, high = 0.0, 1.0
+    for _ in range(7):
         middle = (low + high) / 2
         fits = projected_bytes(model, Joint(Sparse(middle), grid)) <= limit
         low, high = (middle, high) if fits else (low, middle)
-    return Joint(Sparse(low), grid)
+    return high
 
 
 def trial(
     folder: Path, split: str, mode: str, task: str, seed: int, size: str, method: str
 ) -> dict[str, Any]:
     training, scoring = datasets.load(folder, TASKS[task].data, split)
-    model = copy.deepcopy(dense_model(task, seed, folder, split))
-    constraint, limit = constraint_for(method, model, size), projected_bytes(model, SIZES[size])
-    if mode == "training":
-        train(model, training, seed, ADMM(constraint))
+    dense = dense_model(task, seed, folder, split)
+    limit = projected_bytes(dense, SIZES[size])
+
+    def under(constraint: Constraint) -> Learner:
+        model = copy.deepcopy(dense)
+        if mode == "training":
+            train(model, training, seed, ADMM(constraint))
+        else:
+            compress(model, training[0][:2048].split(512), constraint, progress=False)
+        return model
+
+    if method in ("budget", "grid"):
+        model = under(ByteBudget(limit) if method == "budget" else SIZES[size])
     else:
-        compress(model, training[0][:2048].split(512), constraint, progress=False)
+        grid = Uniform(int(method[-1]))
+        model = under(Joint(Sparse(density_for(dense, grid, limit)), grid))
+        if (unused := limit - measure(model).file_bytes) > 0.025 * limit:  # its zeros came out cheaper
+            model = under(Joint(Sparse(density_for(dense, grid, limit + unused)), grid))
     accuracy, loss = TASKS[task].evaluate(model, *scoring)
     return {
         "accuracy": round(accuracy, 2),

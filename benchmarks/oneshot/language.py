@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.oneshot.records import Stopwatch, once, parser_for
-from lightning_admm import NofM, Sparse, Uniform
-from lightning_admm.budget.oneshot import compress
+from lightning_admm import NofM, Sparse, Uniform, compress
 from lightning_admm.solvers.layerwise import layers
 from lightning_admm.solvers.layerwise.moments import Moments
 
