@@ -17,8 +17,6 @@ def constraint_for(target: str) -> Constraint:
 class Contender:
     """Dense training. Every other method constrains all weights of two or more dimensions."""
 
-    rate_factor = 1.0
-
     def __init__(self, network: nn.Module, target: str, setting: str) -> None:
         self.network, self.target, self.setting = network, target, setting
         self.weights = [p for p in network.parameters() if p.ndim > 1]

@@ -2,7 +2,7 @@
 
 from lightning import Callback
 
-from benchmarks.training import peers
+from benchmarks.training import ablations, peers
 from benchmarks.training.contender import Contender, constraint_for
 from lightning_admm import ADMM
 
@@ -18,6 +18,7 @@ METHODS = {
     "dense": Contender,
     "auto": Ours,
     "textbook": Ours,
+    "ablated": ablations.Ablated,
     "ste": peers.TorchaoStraightThrough,
     "parq": peers.Parq,
     "brevitas": peers.Brevitas,

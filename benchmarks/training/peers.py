@@ -11,6 +11,8 @@ from torch.optim import Optimizer
 
 from benchmarks.training.contender import Contender, constraint_for
 
+_BITS = {"binary": 1, "ternary": 0, "2-bit": 2, "4-bit": 4}
+
 
 class TorchaoStraightThrough(Contender):
     """From 2 bits up, the setting is the rule for the range of the uniform grid: "mean" or "max"."""
@@ -27,17 +29,7 @@ class TorchaoStraightThrough(Contender):
         bits = optimizer.param_groups[0]["quant_bits"] = _BITS[self.target]
         rule = "max" if self.setting == "max" else "mean"
         quantizer = LSBQuantizer() if bits < 2 else UnifQuantizer(scale_method=rule)
-        outer = QuantOptimizer(optimizer, quantizer, self.prox(steps), quant_per_channel=True)
-
-        class Stepper(Optimizer):
-            """Takes the gradients first. QuantOptimizer would run a closure at its latent weights."""
-
-            def step(self, closure: Any = None) -> Any:
-                loss = closure()
-                outer.step()
-                return loss
-
-        return Stepper(optimizer.param_groups, {})
+        return QuantOptimizer(optimizer, quantizer, self.prox(steps), quant_per_channel=True)
 
 
 class Parq(TorchaoStraightThrough):
@@ -47,9 +39,6 @@ class Parq(TorchaoStraightThrough):
         from torchao.prototype.parq.optim import ProxPARQ
 
         return ProxPARQ(0, int(steps * float(self.setting or 0.8)))
-
-
-_BITS = {"binary": 1, "ternary": 0, "2-bit": 2, "4-bit": 4}
 
 
 class BrevitasWeight(nn.Module):

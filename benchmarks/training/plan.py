@@ -1,9 +1,13 @@
-"""Which trials make up the benchmark. The full product of its axes would take a day on two cores."""
+"""Which trials make up the benchmark. The full product of its axes would take a day on one core."""
 
 from collections.abc import Iterator
 
+from benchmarks.training import ablations
 from benchmarks.training.contender import GRIDS, SPARSITIES
 from benchmarks.training.trial import CONDITIONS, Trial
+
+Cell = tuple[str, str, str]
+"""A task, a target and a condition."""
 
 TARGETS = {
     "fashion-mlp": [*GRIDS, *SPARSITIES],
@@ -14,23 +18,30 @@ TARGETS = {
     "cifar-resnet": ["binary", "0.1"],
     "fashion-autoencoder": ["ternary", "4-bit", "0.1", "2:4"],
 }
-Cell = tuple[str, str, str]
-CELLS: list[Cell] = [(task, target, "standard") for task, targets in TARGETS.items() for target in targets]
+CELLS = [(task, target, "standard") for task, targets in TARGETS.items() for target in targets]
 CELLS += [("fashion-mlp", target, condition) for condition in CONDITIONS[1:] for target in ("binary", "0.03")]
 
-# Each peer's setting is its best on validation data. These two are points behind, and run on few cells.
+# These methods are several points behind at their best settings, and run on one cell each.
 DISTANT = {
-    ("fashion-mlp", "binary", "standard"): ["textbook:0.03"],
+    ("fashion-mlp", "binary", "standard"): ["textbook:0.3"],
     ("fashion-mlp", "0.03", "standard"): ["lightning", "textbook:0.03"],
 }
+ABLATED = [("fashion-mlp", "constant"), ("fashion-cnn", "one-epoch")]
 
 
 def peers_of(cell: Cell) -> list[str]:
     return (["ste", "parq", "brevitas"] if cell[1] in GRIDS else ["gmp"]) + DISTANT.get(cell, [])
 
 
-def trials(seed: int) -> Iterator[Trial]:
+def comparison(seed: int) -> Iterator[Trial]:
     for task, target, condition in CELLS:
         yield Trial(task, "dense", "dense", seed, condition)
         for method in ["auto", *peers_of((task, target, condition))]:
             yield Trial(task, target, method, seed, condition)
+
+
+def ablation(seed: int) -> Iterator[Trial]:
+    for target, changes in (("binary", ablations.OF_GRIDS), ("0.03", ablations.OF_SPARSITY)):
+        for task, condition in ABLATED:
+            for method in ["auto", *(f"ablated:{name}" for name in ablations.OF_BOTH | changes)]:
+                yield Trial(task, target, method, seed, condition, "validation")

@@ -1,4 +1,4 @@
-"""One training run under a Trainer, scored from the packed file that it leaves."""
+"""One training run, scored from the packed file that it leaves."""
 
 import math
 import tempfile
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from benchmarks.training import datasets
 from benchmarks.training.contender import Contender, constraint_for
 from benchmarks.training.methods import METHODS
-from benchmarks.training.tasks import TASKS, Task
+from benchmarks.training.tasks import TASKS
 from lightning_admm import ADMMMixin, load_packed, save_packed
 
 BATCH = 128
@@ -48,46 +48,51 @@ class Batches:
 
     def __iter__(self) -> Iterator[datasets.Pair]:
         for rows in torch.randperm(len(self.data[0]), generator=self.order).split(BATCH):
-            yield self.data[0][rows], self.data[1][rows]
+            yield self.data[0].index_select(0, rows), self.data[1][rows]
 
 
 class Learner(ADMMMixin, L.LightningModule):
-    def __init__(self, network: nn.Module, task: Task, condition: str, contender: Contender) -> None:
+    def __init__(self, contender: Contender, trial: Trial, steps: int, rate_factor: float) -> None:
         super().__init__()
-        self.network, self.task, self.condition, self.contender = network, task, condition, contender
+        self.network, self.weights, self.task = contender.network, contender.weights, TASKS[trial.task]
+        self.condition, self.steps, self.rate_factor = trial.condition, steps, rate_factor
 
     def training_step(self, batch: Sequence[Tensor]) -> Tensor:
         return self.task.loss(self.network(batch[0]), *batch)
 
     def configure_optimizers(self) -> Any:
-        weights = self.contender.weights
-        others = [p for p in self.parameters() if not any(p is w for w in weights)]
-        groups = [{"params": weights}, {"params": others}]
+        others = [p for p in self.parameters() if not any(p is w for w in self.weights)]
+        groups = [{"params": self.weights}, {"params": others}]
         if self.condition == "sgd":
             optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9, weight_decay=1e-4)
         else:
             optimizer = torch.optim.Adam(groups, lr=self.task.rate, fused=True)
-        optimizer.param_groups[0]["lr"] *= self.contender.rate_factor
-        steps = self.admm_phase_steps()
-        optimizer = self.contender.wrap(optimizer, steps)
-        cosine = self.condition != "constant"
+        optimizer.param_groups[0]["lr"] *= self.rate_factor
+        steps, power = self.steps, 0 if self.condition == "constant" else 2
         schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda t: math.cos(math.pi * t / steps / 2) ** (2 * cosine)
+            optimizer, lambda t: math.cos(math.pi * t / steps / 2) ** power
         )
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 def train(network: nn.Module, trial: Trial, data: datasets.Pair, epochs: int) -> None:
+    """Methods that are callbacks run under a Trainer. The others take the same steps in a plain loop."""
     method, _, factor = trial.method.partition("*")
     name, _, setting = method.partition(":")
-    contender = METHODS[name](network, trial.target, setting)
-    contender.rate_factor = float(factor or 1)
-    trainer = L.Trainer(
-        accelerator="cpu", max_epochs=epochs, callbacks=contender.callbacks(epochs), barebones=True
-    )
-    trainer.fit(
-        Learner(network.train(), TASKS[trial.task], trial.condition, contender), Batches(data, trial.seed)
-    )
+    contender, batches = METHODS[name](network.train(), trial.target, setting), Batches(data, trial.seed)
+    learner = Learner(contender, trial, epochs * len(batches), float(factor or 1))
+    if callbacks := contender.callbacks(epochs):
+        L.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=callbacks, barebones=True).fit(
+            learner, batches
+        )
+    else:
+        parts = learner.configure_optimizers()
+        optimizer = contender.wrap(parts["optimizer"], learner.steps)
+        for batch in (batch for _ in range(epochs) for batch in batches):
+            parts["optimizer"].zero_grad()
+            learner.training_step(batch).backward()
+            optimizer.step()
+            parts["lr_scheduler"]["scheduler"].step()
     contender.finish()
 
 

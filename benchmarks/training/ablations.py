@@ -1,0 +1,83 @@
+"""The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from lightning import Callback, Trainer
+from torch import Tensor
+
+from benchmarks.training.contender import Contender, constraint_for
+from lightning_admm import ADMM
+from lightning_admm.core.finishes import FixedMask, GridStraightThrough
+from lightning_admm.core.iteration import dual_update_, shifted, y_update
+from lightning_admm.core.method import Clock, Method, Phase
+from lightning_admm.core.pruning import Pruning, Pull
+from lightning_admm.core.recipes import recipe_for
+from lightning_admm.core.stages import Recipe, Stage, Staged
+from lightning_admm.core.stride import Stride
+from lightning_admm.core.targets import Group
+
+
+class TowardsGrid(Stage):
+    """Fifty iterations of decoupled ADMM, as ρ grows from 1 to 4. The next stage starts at x + λ/ρ."""
+
+    phase, rho, iterations = Phase.ADMM, 1.0, 0
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self.y, self.lam = list(self.answer()), [torch.zeros_like(x) for x in group.weights()]
+
+    def advance(self, clock: Clock) -> None:
+        xs, due = self.group.weights(), int(50 * clock.progress) - self.iterations
+        for x, y, lam in zip(xs, self.y, self.lam, strict=True):
+            x.lerp_(y - lam / self.rho, min(self.rho * clock.pace, 0.5))
+        if due:
+            self.y = list(y_update(self.group.prox, xs, self.lam, self.rho))
+            for x, y, lam in zip(xs, self.y, self.lam, strict=True):
+                dual_update_(lam, x, y, min(0.1 * due, 1) * self.rho)
+            self.rho, self.iterations = 4**clock.progress, self.iterations + due
+
+    def answer(self) -> Iterator[Tensor]:
+        return self.group.project(self.group.weights())
+
+    def close(self) -> None:
+        self.group.assign(map(partial(shifted, rho=self.rho), self.group.weights(), self.lam))
+
+
+def pruned_at_once(group: Group) -> Stage:
+    group.assign(list(group.project(group.weights())))
+    return FixedMask(group)
+
+
+def with_pull(recipe: Recipe, pull: Pull) -> Recipe:
+    return replace(recipe, stages=[(recipe.stages[0][0], partial(Pruning, pull=pull)), *recipe.stages[1:]])
+
+
+OF_BOTH = {
+    "no-longer-steps": lambda recipe: replace(recipe, steps=Stride(reach=0)),
+    "no-cooldown": lambda recipe: replace(recipe, steps=Stride(cooldown=0)),
+}
+OF_GRIDS = {
+    "no-pull": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=0))]),
+    "with-admm-stage": lambda recipe: Recipe([(0.05, TowardsGrid), *recipe.stages]),
+}
+OF_SPARSITY = {
+    "no-dual": lambda recipe: with_pull(recipe, Pull(dual_step=0)),
+    "no-curvature": lambda recipe: with_pull(recipe, Pull(curvature=0)),
+    "no-admm-stage": lambda _: Recipe([(1.0, pruned_at_once)]),
+}
+
+
+class Ablated(Contender):
+    """The setting names the change."""
+
+    def callbacks(self, epochs: int) -> list[Callback]:
+        change = (OF_BOTH | OF_GRIDS | OF_SPARSITY)[self.setting]
+
+        class Changed(ADMM):
+            def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
+                return [Staged(group, change(recipe_for(group.constraint))) for group in groups]
+
+        return [Changed(constraint_for(self.target))]

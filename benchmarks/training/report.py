@@ -1,0 +1,138 @@
+"""The benchmark's tables, and its plot of accuracy against the file's bytes."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from statistics import mean, stdev
+
+from matplotlib.figure import Figure
+
+from benchmarks.training import plan
+from benchmarks.training.contender import GRIDS, SPARSITIES
+from benchmarks.training.tasks import TASKS
+from benchmarks.training.trial import Trial
+
+Results = dict[Trial, dict[str, float]]
+NAMES = {
+    "auto": "Ours",
+    "ste": "torchao STE",
+    "parq": "torchao PARQ",
+    "brevitas": "Brevitas",
+    "gmp": "Gradual magnitude",
+    "lightning": "ModelPruning",
+    "textbook": "Textbook ADMM",
+}
+
+
+class Scores:
+    """The results of one split, gathered over seeds."""
+
+    def __init__(self, results: Results, split: str) -> None:
+        self.rows: dict[plan.Cell, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
+        for trial, row in results.items():
+            if trial.split == split:
+                self.rows[trial.task, trial.target, trial.condition][trial.method].append(row)
+
+    def mean(self, cell: plan.Cell, method: str, key: str = "score") -> float:
+        return mean(row[key] for row in self.rows[cell][method])
+
+    def text(self, cell: plan.Cell, method: str | None) -> str:
+        scores = [row["score"] for row in self.rows[cell].get(method or "", [])]
+        spread = f" ± {stdev(scores):.2f}" if len(scores) > 1 else ""
+        return f"{mean(scores):.2f}{spread}" if scores else ""
+
+    def best(self, cell: plan.Cell, name: str | None = None) -> str | None:
+        """The best peer of a cell, or the best setting of one method."""
+        methods = [m for m in self.rows[cell] if (family(m) == name if name else m != "auto")]
+        return max(methods, key=lambda method: self.mean(cell, method), default=None)
+
+
+def family(method: str) -> str:
+    return method.partition("*")[0].partition(":")[0]
+
+
+def dense(cell: plan.Cell) -> plan.Cell:
+    return cell[0], "dense", cell[2]
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]) + "\n"
+
+
+def leads(scores: Scores, cells: Sequence[plan.Cell]) -> list[float]:
+    return [scores.mean(cell, "auto") - scores.mean(cell, scores.best(cell)) for cell in cells]
+
+
+def cell_table(scores: Scores, cells: Sequence[plan.Cell]) -> str:
+    names = [name for name in NAMES if any(scores.best(cell, name) for cell in cells)]
+    rows = [
+        [
+            cell[0] + ("" if cell[2] == "standard" else f", {cell[2]}"),
+            cell[1],
+            scores.text(dense(cell), "dense"),
+            *(scores.text(cell, method) + "†" * ("*" in (method or "")) for method in best),
+            f"{lead:+.2f}",
+        ]
+        for cell, lead in zip(cells, leads(scores, cells), strict=True)
+        for best in [[scores.best(cell, name) for name in names]]
+    ]
+    return table(["Task", "Target", "Dense", *(NAMES[name] for name in names), "Lead"], rows)
+
+
+def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator[list[str]]:
+    """The points given up against dense training, summed over cells."""
+    subsets = {
+        "all": cells,
+        "standard condition": [cell for cell in cells if cell[2] == "standard"],
+        "held out": [cell for cell in cells if TASKS[cell[0]].held_out],
+    }
+    for name, subset in subsets.items():
+        if subset:
+            ours = sum(scores.mean(dense(cell), "dense") - scores.mean(cell, "auto") for cell in subset)
+            theirs, worst = ours + sum(leads(scores, subset)), min(leads(scores, subset))
+            figures = f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{worst:+.2f}"
+            yield [f"{kind}, {name}", str(len(subset)), *figures]
+
+
+def ablation_table(scores: Scores, target: str) -> str:
+    cells = [(task, target, condition) for task, condition in plan.ABLATED]
+    methods = dict.fromkeys(trial.method for trial in plan.ablation(0) if trial.target == target)
+    rows = [[m.removeprefix("ablated:"), *(scores.text(cell, m) for cell in cells)] for m in methods]
+    return table([f"Recipe for {target}", *(f"{cell[0]}, {cell[2]}" for cell in cells)], rows)
+
+
+def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    *panels, key = figure.subplots(2, 4).flat
+    for axes, task in zip(panels, TASKS, strict=True):
+        for cell in (cell for cell in cells if cell[0] == task and cell[2] == "standard"):
+            for number, name in enumerate(list(NAMES)[:5]):
+                if method := scores.best(cell, name):
+                    point = scores.mean(cell, method, "bytes") / 1000, scores.mean(cell, method)
+                    axes.plot(
+                        *point, "os^vD"[number], color=f"C{number}", label=NAMES[name], zorder=9 - number
+                    )
+                    if name == "auto":
+                        axes.annotate(cell[1], point, xytext=(5, 3), textcoords="offset points", fontsize=8)
+            level = scores.mean(dense(cell), "dense")
+            axes.axhline(level, color="grey", linestyle="--", linewidth=1, label="Dense")
+        axes.set(title=task + " (held out)" * TASKS[task].held_out, xlabel="File, kB", ylabel="Test score, %")
+        axes.margins(0.2, 0.12)
+    labels = dict(zip(*reversed(panels[0].get_legend_handles_labels()), strict=True))
+    key.legend(labels.values(), labels, loc="center", frameon=False)
+    key.axis("off")
+    return figure
+
+
+def write(results: Results, folder: Path) -> None:
+    test, validation = Scores(results, "test"), Scores(results, "validation")
+    cells = [cell for cell in plan.CELLS if "auto" in test.rows[cell] and test.best(cell)]
+    kinds = {"Grids": GRIDS, "Sparsity": SPARSITIES}
+    parts = {kind: [cell for cell in cells if cell[1] in targets] for kind, targets in kinds.items()}
+    losses = [row for kind, part in parts.items() for row in loss_rows(test, kind, part)]
+    tables = [table(["Cells", "Count", "Our loss", "Best peer's loss", "Ratio", "Smallest lead"], losses)]
+    tables += [cell_table(test, part) for part in parts.values()]
+    tables += [ablation_table(validation, target) for target in ("binary", "0.03")]
+    (folder / "tables.md").write_text("\n".join(tables))
+    plot(test, cells).savefig(folder / "training.png", dpi=90)
+    print(*tables, f"Wrote tables.md and training.png in {folder}.", sep="\n")
