@@ -9,9 +9,10 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from lightning_utilities import apply_to_collection
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torchmetrics import Metric
 
-from lightning_admm.core import norms
+from lightning_admm.core import norms, shards
 from lightning_admm.core.randomness import random_state, set_random_state
 from lightning_admm.hooks.holder import holder_of
 
@@ -58,6 +59,10 @@ def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[
     generators, should_stop = random_state(device), trainer.should_stop
     statistics = {id(value) for value in norms.statistics(norms.tracking_layers(module))}
     buffers = [(buffer, buffer.clone()) for buffer in module.buffers() if id(buffer) not in statistics]
+    # A step may also write to parameters, as to a momentum encoder's. The run sees to its own targets.
+    targets = {id(target.parameter) for target in holder.run.targets} if holder.run else set()
+    others = [p for p in module.parameters() if id(p) not in targets and not is_lazy(p)]
+    values = [shards.local(parameter).to("cpu", copy=True) for parameter in others]
     attributes = [(layer, dict(vars(layer))) for layer in module.modules()]
     gradients = [(parameter, parameter.grad) for parameter in module.parameters()]
     containers = [
@@ -95,6 +100,9 @@ def without_side_effects(trainer: Trainer, module: LightningModule) -> Iterator[
             (container.update if isinstance(container, dict) else container.extend)(content)
         for buffer, value in buffers:
             buffer.detach().copy_(value)
+        shards.reshard(module)
+        for parameter, value in zip(others, values, strict=True):
+            shards.local(parameter).copy_(value)
         for parameter, gradient in gradients:
             parameter.grad = gradient
         set_random_state(generators, device)

@@ -55,7 +55,8 @@ def _divergence(every: list[Iteration]) -> str | None:
     # Either the optimizer overshoots on the penalty's curvature, or the penalty cannot hold the loss.
     overshoots = not last.gradient > 0.1 * before.rho * before.primal
     remedy = _lower(last.rho, 10) if overshoots else _raise(last.rho, 10)
-    return f"ADMM diverges: ‖x‖ has grown from {first.size:.3g} to {last.size:.3g}. {remedy}, or slow the optimizer."
+    growth = f"‖x‖ has grown from {first.size:.3g} to {last.size:.3g}"
+    return f"ADMM diverges: {growth}. {remedy}, or slow the optimizer."
 
 
 def _imbalance(every: list[Iteration]) -> str | None:
@@ -68,8 +69,8 @@ def _imbalance(every: list[Iteration]) -> str | None:
     if all(one.balance > _UNFELT and one.gap > _CLOSED_GAP for one in recent):
         balance = min(one.balance for one in recent)
         return (
-            f"ADMM stalls: the loss pulls at least {balance:,.0f} times as hard as the penalty, so x does not "
-            f"approach the constraint. {_raise(rho, min(balance, 1e6))}."
+            f"ADMM stalls: the loss pulls at least {balance:,.0f} times as hard as the penalty, so x does "
+            f"not approach the constraint. {_raise(rho, min(balance, 1e6))}."
         )
     return None
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 _CPU_BATCH = 1 << 17
 _DEVICE_BATCH = 1 << 23
+_PIECE = 1 << 21  # far below the size at which the allocator asks the system for fresh pages
 
 
 def values(terms: Sequence[Sequence[Tensor]], rho: float) -> Tensor:
@@ -34,6 +35,16 @@ def add_gradients_(terms: Sequence[Sequence[Tensor]], rho: float, scale: float |
         torch._foreach_add_(gradients, pulls)
 
 
+def in_pieces(*tensors: Tensor, limit: int = _PIECE) -> Iterable[Sequence[Tensor]]:
+    """Views of the same rows of each tensor, with at most `limit` entries unless a row has more."""
+    first = tensors[0]
+    if first.numel() <= limit:
+        return [tensors]
+    return zip(
+        *(tensor.split(max(limit * len(first) // first.numel(), 1)) for tensor in tensors), strict=True
+    )
+
+
 def _batches(terms: Iterable[Sequence[Tensor]]) -> Iterator[Iterable[list[Tensor]]]:
     """The terms cut along their first axis and bundled, as one list for each place, on x's device."""
     batch: list[list[Tensor]] = []
@@ -41,8 +52,7 @@ def _batches(terms: Iterable[Sequence[Tensor]]) -> Iterator[Iterable[list[Tensor
     for term in terms:
         x = term[0]
         limit = _CPU_BATCH if x.is_cpu else _DEVICE_BATCH
-        rows = max(limit * len(x) // max(x.numel(), 1), 1)
-        for piece in zip(*(t.split(rows) for t in term), strict=True) if x.numel() > limit else [term]:
+        for piece in in_pieces(*term, limit=limit):
             if batch and size + piece[0].numel() > limit:
                 yield map(list, zip(*batch, strict=True))
                 batch, size = [], 0

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints import Constraint
+from lightning_admm.core.penalty import in_pieces
 from lightning_admm.core.targets import Target
 
 
@@ -48,12 +49,10 @@ def measure(
 ) -> Residuals:
     """The residuals of one target whose y has just replaced `previous`."""
     x, y, previous = (target.whole(part).to(y.device) for part in (x, y, previous))
-    norms = torch.stack(
-        [
-            torch.linalg.vector_norm(v, dtype=torch.promote_types(y.dtype, torch.float32))
-            for v in (x - y, y - previous, x)
-        ]
-    )
-    primal, moved, size = norms.tolist()
-    changed = int(torch.count_nonzero(constraint.pattern(y) != constraint.pattern(previous)))
-    return Residuals(primal * primal, (rho * moved) * (rho * moved), size * size, changed, y.numel())
+    dtype, squares, changed = torch.promote_types(y.dtype, torch.float32), [], []
+    for own_x, own_y, own_previous in in_pieces(x, y, previous):
+        vectors = own_x - own_y, own_y - own_previous, own_x
+        squares.append(torch.stack([torch.linalg.vector_norm(v, dtype=dtype) for v in vectors]).square())
+        changed.append(torch.count_nonzero(constraint.pattern(own_y) != constraint.pattern(own_previous)))
+    primal, moved, size = torch.stack(squares).sum(0).tolist()
+    return Residuals(primal, rho * rho * moved, size, int(torch.stack(changed).sum()), y.numel())

@@ -138,18 +138,24 @@ class Run:
             self._check_replicas()
         self._hidden = [value.to("cpu", copy=True) for value in self.live()]
         try:
-            for method in self.methods:
-                for target, answer in zip(method.targets, method.answer(), strict=True):
-                    target.x.copy_(answer)
+            self._put_answers()
             if self._calibrated is not None:
                 _copy(norms.statistics(self._norms), self._calibrated)
             elif recalibrate and self._norms:
+                before = health.fingerprints(self.targets)
                 self._recalibrate()
-                shards.reshard(self.model)
+                if health.overwritten(self.targets, before):  # the step clips its weights, for one
+                    _copy(self.live()[: len(self.targets)], self._hidden[: len(self.targets)])
+                    self._put_answers()
                 self._calibrated = [value.clone() for value in norms.statistics(self._norms)]
         except BaseException:
             self.hide()
             raise
+
+    def _put_answers(self) -> None:
+        for method in self.methods:
+            for target, answer in zip(method.targets, method.answer(), strict=True):
+                target.x.copy_(answer)
 
     def hide(self) -> None:
         """Undo `show`, bit for bit."""

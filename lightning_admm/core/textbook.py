@@ -49,8 +49,8 @@ class Settings:
             )
         if isinstance(self.inner_stop, Inexact) and self.rho <= self.inner_stop.mu:
             raise SetupError(
-                f"Inexact's test can never be met, as rho={self.rho:g} is not above mu={self.inner_stop.mu:g}. "
-                "Raise rho or lower mu."
+                f"Inexact's test can never be met, as rho={self.rho:g} is not above "
+                f"mu={self.inner_stop.mu:g}. Raise rho or lower mu."
             )
 
 
@@ -220,7 +220,8 @@ class Textbook(Method):
 
         def ascend() -> None:
             for target, y, lam in zip(self.targets, ys, lams, strict=True):
-                dual_update_(lam, target.x, y, self.rho)
+                for own_lam, own_x, own_y in fused.in_pieces(lam, target.x, y):
+                    dual_update_(own_lam, own_x, own_y, self.rho)
 
         if self.settings.order == "dual-first":
             ascend()

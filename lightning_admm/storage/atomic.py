@@ -17,7 +17,7 @@ AnyPath = str | os.PathLike[str]
 
 @contextmanager
 def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
-    """Open a hidden file beside `path`, which replaces `path` once the block has ended without an error.
+    """Open a new file beside `path`, which replaces `path` once the block has ended without an error.
 
     Missing folders are created. A symbolic link is followed, and a replaced file keeps its permissions.
 
@@ -28,10 +28,13 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.tmp")
     try:
-        with draft.open("xb") as file:
+        nameless = _open_nameless(target.parent)
+        with nameless or draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if nameless:
+                _give_name(file, draft)
         with suppress(OSError):
             shutil.copymode(target, draft)
         draft.replace(target)
@@ -78,6 +81,26 @@ def _target(path: AnyPath) -> Path:
     if not (parent := _nearest_existing(target)).is_dir():
         raise OSError(errno.ENOTDIR, f"{parent} is a file, not a folder")
     return target
+
+
+def _open_nameless(folder: Path) -> BinaryIO | None:
+    """A file that vanishes if the process is killed, where the system has such files."""
+    try:
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
+    except (AttributeError, OSError):
+        return None
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # With a folder's descriptor, which an absolute path overrides, the link in /proc is followed.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        file.seek(0)
+        with path.open("xb") as named:
+            shutil.copyfileobj(file, named)
+            named.flush()
+            os.fsync(named.fileno())
 
 
 def _nearest_existing(target: Path) -> Path:

@@ -1,3 +1,4 @@
+import errno
 import os
 import signal
 import sys
@@ -8,6 +9,7 @@ import torch
 
 from lightning_admm.errors import PackedFileError, SetupError
 from lightning_admm.storage import atomic_write, check_writable, load_packed, save_packed
+from lightning_admm.storage.atomic import _open_nameless
 
 resource = pytest.importorskip("resource")
 
@@ -42,6 +44,8 @@ def test_killed_at_every_step_of_an_export_the_file_is_old_or_new(path):
             export_and_die(new, path, moment)
         kills += os.WIFSIGNALED(os.waitpid(child, 0)[1])
         survivors.update(load_packed(path))
+    for left in path.parent.iterdir() if _open_nameless(path.parent) else ():
+        load_packed(left)  # where the system has nameless files, even a hidden draft is whole
     assert kills >= 20
     assert survivors == {"old", "new"}
 
@@ -56,6 +60,16 @@ def test_out_of_space_leaves_the_old_file_and_nothing_else(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [file.read_bytes() for file in path.parent.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize("failing", ["open", "link"])
+def test_a_system_without_nameless_files_writes_the_same(path, monkeypatch, failing):
+    def refuse(*_, **__):
+        raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    monkeypatch.setattr(os, failing, refuse)
+    save_packed({"w": torch.ones(2)}, path)
+    assert [list(load_packed(file)) for file in path.parent.iterdir()] == [["w"]]
 
 
 def test_an_interrupt_leaves_nothing(path):

@@ -1,7 +1,7 @@
 import json
 import os
-import time
-import tracemalloc
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 
 from benchmarks.fuzz_reader import fingerprint, fuzz, outcome, seal, split
 from lightning_admm.errors import PackedFileError, SetupError
-from lightning_admm.storage import inspect_packed, load_packed, save_packed
+from lightning_admm.storage import inspect_packed, load_packed, reader, save_packed
 
 
 @pytest.fixture
@@ -114,19 +114,33 @@ def test_a_hostile_manifest_with_a_valid_checksum_is_damaged(path, tensor, data)
         load_packed(path)
 
 
+@contextmanager
+def memory_cap(spare):
+    """Let this process map only so many bytes more."""
+    resource, statm = pytest.importorskip("resource"), Path("/proc/self/statm")
+    if not statm.exists():
+        pytest.skip("needs /proc")
+    limits, mapped = resource.getrlimit(resource.RLIMIT_AS), int(statm.read_text().split()[0])
+    resource.setrlimit(resource.RLIMIT_AS, (mapped * resource.getpagesize() + spare, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
 @pytest.mark.parametrize("read", [load_packed, inspect_packed])
 @pytest.mark.parametrize("count", [1, 1024])
-def test_a_terabyte_is_refused_before_allocating(path, read, count):
+def test_a_terabyte_is_refused_under_a_memory_cap_before_anything_is_decoded(path, monkeypatch, read, count):
     path.write_bytes(forged({str(number): zeros(2**19, 2**19 // count) for number in range(count)}))
-    tracemalloc.start()
-    start = time.process_time()
-    try:
-        with pytest.raises(PackedFileError, match=r"1,099,511,627,776 bytes.*raise max_bytes"):
-            read(path)
-        assert time.process_time() - start < 1
-        assert tracemalloc.get_traced_memory()[1] < 2**23
-    finally:
-        tracemalloc.stop()
+    monkeypatch.setattr(reader, "decode", lambda _: pytest.fail("A tensor was decoded."))
+    with pytest.raises(PackedFileError, match=r"1,099,511,627,776 bytes.*raise max_bytes"), memory_cap(2**26):
+        read(path)
+
+
+def test_a_claim_within_the_limit_but_past_the_memory_is_explained(path):
+    path.write_bytes(forged({"w": zeros(2**15, 2**15)}))
+    with pytest.raises(PackedFileError, match="do not fit in memory"), memory_cap(2**26):
+        load_packed(path)
 
 
 def test_the_limit_is_exact_and_can_be_raised(path):

@@ -127,6 +127,27 @@ def test_what_hooks_put_into_a_checkpoint_is_feasible_and_stays():
     assert "net.0.bias" not in checkpoint["state_dict"]
 
 
+@pytest.mark.parametrize("method", ["auto", "textbook"])
+def test_a_step_that_writes_to_parameters_can_be_replayed(method):
+    class WithTeacher(Net):
+        def __init__(self):
+            super().__init__(norm=True)
+            self.teacher = copy.deepcopy(self.net).requires_grad_(False)
+
+        def training_step(self, batch):
+            self.net[0].weight.data.clamp_(max=0.05)
+            for slow, fast in zip(self.teacher.parameters(), self.net.parameters(), strict=True):
+                slow.data = 0.9 * slow.data + 0.1 * fast.data
+            return self.loss(batch) + (self.teacher(batch[0]) - self(batch[0])).square().mean()
+
+    states = []
+    for validation in ({"val_check_interval": 1}, {"limit_val_batches": 0}):
+        fit(module := WithTeacher(), METHODS[method]({"net.*": Binary()}), max_epochs=2, **validation)
+        assert is_feasible(Binary(), weights(module.net))
+        states.append(module.state_dict())
+    assert_equal(*states)
+
+
 def test_a_module_can_be_copied_and_pickled_during_and_after_a_fit():
     module, copies = Net(), []
     fit(module, ADMM(Binary()), on("on_train_epoch_end", lambda _, m: copies.append(copy.deepcopy(m))))

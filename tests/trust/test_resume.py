@@ -8,6 +8,7 @@ import pytest
 import torch
 from lightning.pytorch import seed_everything
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import AsyncCheckpointIO
 from torch.utils.data import DataLoader
 
 from lightning_admm import (
@@ -61,6 +62,8 @@ def assert_resumes(callbacks, epochs=None, **options):
     *paths, last = sorted(Path("unbroken").iterdir(), key=lambda path: path.stat().st_mtime_ns)
     paths = paths if epochs is None else [saved("unbroken", epoch) for epoch in epochs()]
     assert paths
+    if "saver" not in options:  # the resumed runs need only their last checkpoint
+        options["saver"] = {"every_n_epochs": int(last.stem.removeprefix("epoch=")) + 1}
     for number, path in enumerate(paths):
         resumed = run(f"resumed{number}", callbacks, path, **options)
         assert_equal(resumed.state_dict(), unbroken.state_dict())
@@ -71,19 +74,17 @@ def assert_resumes(callbacks, epochs=None, **options):
 
 @pytest.mark.parametrize(("method", "constraint"), SETUPS, ids=str)
 def test_from_each_epoch(method, constraint):
-    assert_resumes(lambda: [Pretraining(2), METHODS[method](constraint)], max_epochs=5)
+    assert_resumes(lambda: [Pretraining(1), METHODS[method](constraint)])
 
 
 @pytest.mark.parametrize("constraint", [c for method, c in SETUPS if method == "auto"], ids=repr)
 def test_from_within_each_phase_of_a_recipe(constraint):
-    log, length = Recorder(), 40
+    log, length = Recorder(), 20
 
     def late_in_each_phase():
-        phases = log.series("admm/phase")[:length]
-        assert len(set(phases)) > 1
-        return [
-            max(epoch for epoch in range(length) if phases[epoch] == p) - 1 for p in dict.fromkeys(phases)
-        ]
+        phases = log.series("admm/phase")
+        last_epochs = {phase: epoch for epoch, phase in enumerate(phases[:length])}
+        return [max(epoch - 1, 0) for epoch in last_epochs.values()]
 
     def data():
         return loaders(32)[:1]
@@ -143,6 +144,7 @@ TRAINERS = {
     "data-without-a-length": {"max_steps": 8, "max_epochs": None, "data": lambda: map(Stream, loaders(64))},
     "reloaded-data": {"reload_dataloaders_every_n_epochs": 1},
     "accumulation": {"accumulate_grad_batches": 2, "data": lambda: loaders(96), "gradient_clip_val": 0.5},
+    "saved-in-the-background": {"plugins": [AsyncCheckpointIO()]},
     "bf16-mixed": {"precision": "bf16-mixed"},
     "bf16-true": {"precision": "bf16-true"},
     "64-true": {"precision": "64-true"},

@@ -61,9 +61,7 @@ class Fit(TrainerCommand):
             if packed:
                 print(f"Packed file: {shown(packed)}")
             elif not any(isinstance(callback, Driver) for callback in callbacks):
-                print(
-                    "Training was dense, so no packed file was written. To constrain it, set --admm.constraints."
-                )
+                print("Training was dense, so no packed file was written. Set --admm.constraints for one.")
             print(f"Run folder: {shown(self.outputs.folder)}")
 
     def _close(self) -> None:
