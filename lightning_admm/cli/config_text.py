@@ -17,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Text copied from a web page has no-break spaces in its indentation, and after colons and dashes.
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:\r-]))[ \u00a0]+", re.MULTILINE)
 
 
 class _Loader(yaml.SafeLoader):
@@ -57,7 +59,7 @@ def read_config(path: Path) -> dict[str, Any]:
 def parse_config(text: str, source: str) -> dict[str, Any]:
     """The settings in YAML or JSON text. Messages call it `source`."""
     try:
-        settings = yaml.load(text, _Loader)
+        settings = yaml.load(_PASTED_SPACES.sub(lambda match: " " * len(match[0]), text), _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise SetupError(
@@ -100,6 +102,8 @@ def _encoding(content: bytes) -> str:
 def _remedy(error: yaml.MarkedYAMLError) -> str:
     if "'\\t'" in str(error.problem):
         return "Use spaces instead of tabs."
+    if "'`'" in str(error.problem):
+        return "Remove the ``` lines of Markdown."
     if "alias" in f"{error.context} {error.problem}":
         return 'Put a pattern that starts with * in quotes, as in "*".'
     return "Correct that line or the one before it."

@@ -77,7 +77,7 @@ def _of_node(node: ast.expr, where: str) -> Any:
     return {"class_path": f"{public}.{name}"} | ({"init_args": given.arguments} if given.arguments else {})
 
 
-def _kinds(base: type) -> Iterator[type]:
+def _kinds(base: Any) -> Iterator[type]:
     """The constraints that can be named: the library's public ones, and the user's that are imported."""
     for kind in base.__subclasses__():
         is_own = not kind.__module__.startswith("lightning_admm.") and "<locals>" not in kind.__qualname__

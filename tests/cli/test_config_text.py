@@ -41,6 +41,7 @@ def test_values_mean_what_they_look_like(tmp_path, text, value):
         (b"a:\n  *: null", "line 2.*in quotes"),
         (b"a: 1\nb: \x07", "line 2.*control character"),
         (b"a: !!python/name:os.getcwd", "line 1.*not valid YAML"),
+        (b"```yaml\na: 1\n```", "line 1.*Markdown"),
         (b"", "holds no settings"),
     ],
 )
@@ -48,6 +49,11 @@ def test_unreadable_text_names_the_line_and_the_remedy(tmp_path, content, messag
     (tmp_path / "a").write_bytes(content)
     with pytest.raises(SetupError, match=message):
         read_config(tmp_path / "a")
+
+
+def test_no_break_spaces_from_a_web_page_count_as_spaces_but_not_within_a_value(tmp_path):
+    (tmp_path / "a").write_text("a:\n  b: 1\n  c: my folder".replace(" ", "\u00a0"), encoding="utf-8")
+    assert read_config(tmp_path / "a") == {"a": {"b": 1, "c": "my\u00a0folder"}}
 
 
 def test_bases_apply_once_in_order_and_are_found_beside_the_file(tmp_path):

@@ -234,6 +234,7 @@ def test_lambda_keeps_full_precision_under_a_small_rho(precision):
     before, after = (torch.load(saved("saved", epoch))["lightning_admm"]["run"] for epoch in (0, 1))
     x, y = after["x"]["net.0.weight"].double(), before["methods"][0]["y"]["net.0.weight"].double()
     old, new = (run["methods"][0]["lam"]["net.0.weight"].double() for run in (before, after))
+    assert is_feasible(Binary(), weights(module))
     assert (new - (old + 1e-7 * (x - y))).norm() < 1e-6 * new.norm()
 
 
