@@ -54,6 +54,10 @@ class Student(ADMMMixin, LightningModule):
     def note(self) -> None:
         self.curve.append((float(self.objective()), sum(int(p.count_nonzero()) for p in self.parameters())))
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Each x-update has a new objective. LBFGS would take the jump in its gradient for curvature."""
+        self.trainer.optimizers[0].state.clear()
+
     def training_step(self, batch: Any) -> Tensor:
         return self.error()
 

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--width", type=int, default=4096)
     parser.add_argument("--batches", type=int, default=118, help="Batches in an epoch, of 118.")
     parser.add_argument("--binary-epochs", type=int, default=40, help="The epochs after pretraining.")
+    parser.add_argument("--binary-seed", type=int, help="The seed after pretraining. Default: a new one.")
     parser.add_argument("--rho", type=float, help="Replaces the ρ of the runs from scratch.")
 
 
@@ -37,6 +38,8 @@ class Table:
 
     def __init__(self, arguments: argparse.Namespace, seed: int) -> None:
         self.arguments, self.out = arguments, Path(arguments.out) / "mnist"
+        # With pretraining's own seed, the binary phase would see its batches and dropout masks again.
+        self.binary_seed = seed + 1000 if arguments.binary_seed is None else arguments.binary_seed
         self.options = [
             f"--data.root={arguments.data}",
             f"--seed_everything={seed}",
@@ -55,6 +58,7 @@ class Table:
     def cell(self, name: str) -> Fit:
         options, epochs = list(self.options), self.arguments.binary_epochs
         if name.startswith("pretrained"):
+            options[1] = f"--seed_everything={self.binary_seed}"
             options += ["--pretraining=null", f"--model.weights={self.pretraining().x}"]
             options += [f"--trainer.max_epochs={epochs}", f"--model.milestones=[{epochs // 2}]"]
         elif name.startswith("admm") and self.arguments.rho:

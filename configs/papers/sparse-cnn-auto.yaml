@@ -3,6 +3,7 @@ extends: [papers/sparse-cnn-dense, _2148-nonzeros.yaml]
 model:
   init_args:
     optimizer: Adam
+    optimizer_args: null
     schedule: cosine
 pretraining:
   class_path: lightning_admm.Pretraining

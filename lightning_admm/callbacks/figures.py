@@ -99,7 +99,7 @@ def residual_curves(history: Sequence[Sequence[float]], title: str) -> Figure:
     steps, *columns = zip(*history, strict=True)
     for axes, name, values in zip(panels, RESIDUALS, columns, strict=True):
         axes.plot(steps, values, color=_BLUE, marker="." if len(steps) <= 100 else "")
-        axes.set(xlabel="optimizer step", yscale="log" if min(values) > 0 else "linear")
+        axes.set(xlabel="optimizer step", yscale="log" if 0 < 30 * min(values) < max(values) else "linear")
         _name(axes, name)
     return figure
 

@@ -36,7 +36,7 @@ ADMM_SETTINGS = {
     "cifar10-pretrained": (1e-2, 25, {"p": 0.975}, {"beta": 0.02, "relative": True}),
 }
 # The phase that is logged last.
-PHASES = {"admm-q": 1, "admm-r": 1, "admm-s": 1, "sparse-cnn": 1, "pgd": 5, "gd-proj": 6}
+PHASES = {"admm-q": 1, "admm-r": 1, "admm-s": 1, "sparse-cnn": 1, "pgd": 4, "gd-proj": 5}
 
 
 def layers(name):
