@@ -7,7 +7,7 @@ model:
   init_args:
     network: cifar-resnet18
     optimizer: SGD
-    lr: 0.5
+    lr: 0.1
     optimizer_args:
       weight_decay: 0.0005
     schedule: step

@@ -31,7 +31,7 @@ METHODS = {
     "Primal-dual, defaults": (PrimalDual, {}),
     "Primal-dual, tuned": (
         PrimalDual,
-        {"step": [0.7, 1.2], "dual_step": [1.2, 0.8, 0.5, 0.3], "beta": [0.7, 0.4]},
+        {"step": [1.2, 0.7], "dual_step": [0.15, 0.25, 0.6, 1.2], "beta": [0.2, 0.4, 0.7]},
     ),
     "Prox-PDA, tuned": (ProxPDA, {"step": [0.35, 0.7, 1.2, 1.6], "penalty": [0.8, 0.5, 0.3, 0.15, 0.07]}),
     "CHOCO-SGD, tuned": (ChocoSGD, {"step": [0.2, 0.1, 0.05, 0.025, 0.012], "gamma": [1.3, 0.8, 0.4]}),

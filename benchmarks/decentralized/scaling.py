@@ -14,10 +14,13 @@ VARIABLES, TOLERANCE_PER_NODE = 8, 1e-4
 AXES = {"iterations": "Iterations", "bytes": "Bytes sent by a node, on average"}
 
 
-def measure(graph: str, nodes: int, seed: int) -> dict:
+def measure(graph: str, nodes: int, density: float | None, seed: int) -> dict:
     problem = nonconvex_regression(nodes, VARIABLES, seed=seed)
     tolerance = TOLERANCE_PER_NODE * nodes
-    history = simulate(problem, graph=graph, compressor=TopK(0.25), iterations=200_000, tolerance=tolerance)
+    compressor = TopK(density) if density else None
+    history = simulate(
+        problem, graph=graph, compressor=compressor, iterations=100 * nodes + 1000, tolerance=tolerance
+    )
     return {
         "ratio": Topology(graph, nodes).spectral_ratio(),
         "converged": history.converged,
@@ -41,10 +44,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/decentralized"))
     parser.add_argument("--nodes", nargs="+", type=int, default=[10, 30, 100, 300, 1000])
+    parser.add_argument("--density", type=float, help="Of top-k. By default nothing is compressed.")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     torch.set_num_threads(1)
-    trials = [{"graph": graph, "nodes": nodes, "seed": args.seed} for nodes in args.nodes for graph in NAMED]
+    trials = [
+        {"graph": graph, "nodes": nodes, "density": args.density, "seed": args.seed}
+        for nodes in args.nodes
+        for graph in NAMED
+    ]
     with torch.inference_mode():
         rows = [remembered(args.out / "scaling.jsonl", trial, measure) for trial in trials]
     print("| Graph | Nodes | Spectral ratio | Iterations | kB per node |")

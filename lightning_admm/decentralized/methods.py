@@ -81,12 +81,15 @@ class PrimalDual(Method):
         self.pull, self.dual_step, self.beta = pull, dual_step, beta
 
     def _defaults(self) -> tuple[float, float, float]:
-        return 1 / 3, 0.4 * self.exchange.speed, 0.37 * self.exchange.speed
+        # On a complete graph every direction is the stiffest, which is the least damped.
+        speed = self.exchange.speed
+        return 1 / 3, 0.4 * speed * min(1, self._ratio / 2), 0.37 * speed
 
     def _start(self, ratio: float) -> None:
+        self._ratio = ratio
         pull, dual_step, beta = self._defaults()
         self._pull = pull if self.pull is None else self.pull
-        self._dual_step, self._beta, self._ratio = self.dual_step or dual_step, self.beta or beta, ratio
+        self._dual_step, self._beta = self.dual_step or dual_step, self.beta or beta
         self.z, self.dual = self.x.clone(), torch.zeros_like(self.x)
 
     def step(self, move: Tensor, prox: Prox | None = None) -> None:
@@ -110,9 +113,15 @@ class PrimalDual(Method):
         self.z += self._beta * (self.x - self.z)
 
     def default_step(self, smoothness: float) -> float:
-        """The paper's c = 1/(L + p), but on a long graph small enough not to overdamp the slowest dual."""
+        """The paper's c = 1/(L + p), within two limits that the graph sets.
+
+        On a long graph a larger c would overdamp the slowest dual. And a node whose dual is slow, such
+        as a leaf of a star, would be carried off by the negative curvature of its own fᵢ.
+        """
+        topology = self.exchange.topology
         critical = 8 * math.sqrt(self._dual_step * self._inertia / self._ratio)
-        return min(max(1 - self._pull, 1 / 3), critical) / smoothness
+        loosest = 10 * self._dual_step / self._beta * max(1, min(topology.degrees)) / topology.largest
+        return min(max(1 - self._pull, 1 / 3), critical, loosest) / smoothness
 
     def rescale(self, factor: Tensor) -> None:
         self.dual *= factor

@@ -177,6 +177,13 @@ def test_default_steps_shrink_on_a_long_ring_and_beat_the_papers_limit():
     assert default < 1e-7 < 1e-5 < at_the_limit
 
 
+@pytest.mark.parametrize(("graph", "nodes", "iterations"), [("complete", 10, 1000), ("star", 30, 2500)])
+def test_defaults_hold_where_all_duals_are_stiff_or_most_are_slow(graph, nodes, iterations):
+    problem = nonconvex_regression(nodes, 8)
+    options = {"compressor": TopK(0.25), "iterations": iterations, "tolerance": 1e-4 * nodes}
+    assert simulate(problem, graph=graph, **options).converged
+
+
 def test_traffic_counts_each_message_once_for_each_receiver():
     assert simulate(RING, iterations=3, tolerance=None).bytes_sent == [3 * 2 * 20 * 8]
     star = simulate(RING, graph="star", compressor=TopK(count=5), iterations=3, tolerance=None)
