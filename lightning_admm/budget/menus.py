@@ -49,7 +49,7 @@ def menu_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_is: in
         lines += [sample.dense(Option(levels, scale)) for levels in _LEVELS]
         lines += [line for levels in _LEVELS_WHEN_SPARSE for line in sample.sparse(Option(levels, scale))]
     options, sizes, errors = zip(*lines, strict=True)
-    return Menu(list(options), np.ceil(sizes), np.array(errors))
+    return Menu(list(options), np.ceil(sizes), np.nan_to_num(errors, nan=1e300, posinf=1e300))
 
 
 def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ class _Sample:
             v.expand(z.shape).reshape(self.channels, -1)[chosen, ::step].cpu() for v in (z, weights)
         )
         scores = saliency(self.rows, self.weights)
-        self.error_unit = float(saliency(z, importance).sum()) / max(float(scores.sum()), 1e-300)
+        self.error_unit = float(saliency(z, importance).sum()) / (float(scores.sum()) or 1)
         ranks = scores.flatten().argsort(descending=True, stable=True).argsort().view_as(scores)
         self.kept = np.unique([max(1, int(density * scores.numel())) for density in _TRIED_DENSITIES])
         self.masks = ranks < torch.from_numpy(self.kept)[:, None, None]

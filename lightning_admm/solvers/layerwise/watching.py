@@ -71,7 +71,7 @@ class Watch(TorchFunctionMode):
     def _follow(self, source: Tensor, copy: Tensor) -> None:
         """A cast of a weight stands for the weight while it lives."""
         target = self._target_of(source)
-        is_alike = source.ndim > 2 or source.stride() == copy.stride()
+        is_alike = target and (source.ndim > 2 or source.stride() == copy.stride())
         if target and is_alike and copy.data_ptr() not in self._targets:
             self._targets[copy.data_ptr()] = target
             weakref.finalize(copy, self._targets.pop, copy.data_ptr(), None)
@@ -82,7 +82,10 @@ class Watch(TorchFunctionMode):
         return self._stand_ins[id(value)].load() if id(value) in self._stand_ins else value
 
     def _target_of(self, weight: Tensor) -> Target | None:
-        target = self._targets.get(weight.data_ptr()) if weight.layout == torch.strided else None
+        try:
+            target = self._targets.get(weight.data_ptr())
+        except RuntimeError:  # a sparse tensor, or one inside vmap, has no address
+            return None
         is_whole = target is not None and sorted(weight.shape) == sorted(target.parameter.shape)
         return target if is_whole else None
 
