@@ -62,7 +62,9 @@ TUNED = ["ddp", "top", "sign", "powersgd:2", "choco-top:0.4", "choco-sign:0.6", 
 
 
 def tuned_rate(contender: str, split: str) -> float:
-    """Workers that see other classes drift apart unless their steps are small. The paper's are already."""
+    """Chosen on the validation images. Neighbours that see other classes need small steps."""
+    if contender.startswith("powersgd"):
+        return 0.1
     return 0.05 if split == "by-class" and contender.startswith(("top", "sign", "choco")) else 0.2
 
 

@@ -25,7 +25,8 @@ class Gossip(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if not trainer.fit_loop._should_accumulate():
             self.replica.gossip()
-            steps, interval = trainer.fit_loop.epoch_loop._batches_that_stepped + 1, trainer.log_every_n_steps
+            steps = trainer.fit_loop.epoch_loop._batches_that_stepped + 1
+            interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
             last = trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step
             if last or (interval and steps % interval == 0):
                 self._log(trainer)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -11,7 +12,7 @@ from lightning_admm.errors import SetupError, check_choice, check_number
 
 MAX_NODES = 4096
 
-AnyGraph = str | list[tuple[int, int]] | nx.Graph
+AnyGraph: TypeAlias = str | list[tuple[int, int]] | nx.Graph
 
 
 def _grid(nodes: int) -> nx.Graph:

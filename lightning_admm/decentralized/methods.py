@@ -82,8 +82,8 @@ class PrimalDual(Method):
 
     def _defaults(self) -> tuple[float, float, float]:
         # On a complete graph every direction is the stiffest, which is the least damped.
-        speed = self.exchange.speed
-        return 1 / 3, 0.4 * speed * min(1, self._ratio / 2), 0.37 * speed
+        speed, ratio = self.exchange.speed, self.exchange.topology.spectral_ratio()
+        return 1 / 3, 0.4 * speed * min(1, ratio / 2), 0.37 * speed
 
     def _start(self, ratio: float) -> None:
         self._ratio = ratio

@@ -71,7 +71,8 @@ def simulate(
     exchange = SimulatedExchange(Topology(graph, problem.nodes), compressor, problem.start.detach())
     run = (method or PrimalDual()).started(exchange, grounded=term is not None)
     step = step or run.default_step(problem.smoothness)
-    prox, history, console = term and prox_of(term, step), History(run.x), Console(stderr=True)
+    prox = None if term is None else prox_of(term, step)
+    history, console = History(run.x), Console(stderr=True)
     quiet = not (console.is_terminal or console.is_jupyter)
     for done in track(range(1, iterations + 1), "Simulating", console=console, transient=True, disable=quiet):
         run.step(-step * _gradient(problem, run.x), prox)
