@@ -85,8 +85,8 @@ def patterns(tensors: Sequence[Weights], title: str) -> Figure:
         picture = tiled(y[:MOST_CELLS, :MOST_CELLS] if y.ndim > 1 else y[:MOST_CELLS])
         is_cut = max(*picture.shape, *y.shape) > MOST_CELLS
         picture = picture[:MOST_CELLS, :MOST_CELLS]
-        aspect = "equal" if y.ndim > 2 and picture.isnan().any() else "auto"
-        axes.imshow(picture, cmap=colours, vmin=-1, vmax=1, interpolation="nearest", aspect=aspect)
+        axes.imshow(picture, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
+        axes.set_aspect("equal" if picture.isnan().any() else "auto")  # only filters have gaps
         caption = f"{'×'.join(map(str, y.shape))}, {int(y.count_nonzero()) / y.numel():.1%} nonzero"
         axes.set(xticks=[], yticks=[], xlabel=caption + ", top left corner" * is_cut)
         _name(axes, weights.name)

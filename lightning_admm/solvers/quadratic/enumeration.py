@@ -16,9 +16,9 @@ def reduced_basis(factor: NDArray) -> NDArray:
     size = len(factor)
     basis, k = np.eye(size), 1
     while k < size:
-        r = np.linalg.qr(factor @ basis[:, : k + 1], mode="r")
+        r = np.linalg.qr(factor @ basis[:, : k + 1]).R
         for j in reversed(range(k)):
-            multiple = round(r[j, k] / r[j, j])
+            multiple = round(float(r[j, k] / r[j, j]))
             r[:, k] -= multiple * r[:, j]
             basis[:, k] -= multiple * basis[:, j]
         if r[k - 1, k] ** 2 + r[k, k] ** 2 < 0.99 * r[k - 1, k - 1] ** 2:
@@ -33,7 +33,7 @@ def closest_integers(q: NDArray, centre: NDArray) -> NDArray:
     """The integer vector n that minimises (n − centre)ᵀ Q (n − centre)."""
     factor = np.linalg.cholesky(q).T
     basis = reduced_basis(factor)
-    r, target = np.linalg.qr(factor @ basis, mode="r"), np.linalg.solve(basis, centre)
+    r, target = np.linalg.qr(factor @ basis).R, np.linalg.solve(basis, centre)
     point, best, least, nodes = np.zeros_like(target), np.zeros_like(target), math.inf, count()
 
     def descend(i: int, cost: float) -> None:
