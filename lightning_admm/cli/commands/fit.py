@@ -61,7 +61,9 @@ class Fit(TrainerCommand):
             if packed:
                 print(f"Packed file: {shown(packed)}")
             elif not any(isinstance(callback, Driver) for callback in callbacks):
-                print("Training was dense, so no packed file was written. Set --admm.constraints for one.")
+                can_constrain = getattr(self.trainer.strategy, "keeps_replicas_equal", True)
+                remedy = " Set --admm.constraints for one." if can_constrain else ""
+                print(f"Training was dense, so no packed file was written.{remedy}")
             print(f"Run folder: {shown(self.outputs.folder)}")
 
     def _close(self) -> None:
