@@ -30,7 +30,8 @@ ABLATED = [("fashion-mlp", "constant"), ("fashion-cnn", "one-epoch")]
 
 
 def peers_of(cell: Cell) -> list[str]:
-    return (["ste", "parq", "brevitas"] if cell[1] in GRIDS else ["gmp"]) + DISTANT.get(cell, [])
+    brevitas = "brevitas:stats" if cell[2] == "sgd" else "brevitas"  # its learned scales diverge under SGD
+    return (["ste", "parq", brevitas] if cell[1] in GRIDS else ["gmp"]) + DISTANT.get(cell, [])
 
 
 def comparison(seed: int) -> Iterator[Trial]:

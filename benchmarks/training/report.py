@@ -1,7 +1,9 @@
 """The benchmark's tables, and its plot of accuracy against the file's bytes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import mean, stdev
 
@@ -25,13 +27,18 @@ NAMES = {
 
 
 class Scores:
-    """The results of one split, gathered over seeds."""
+    """The results of one split. A cell counts only the seeds for which all its planned trials have run."""
 
     def __init__(self, results: Results, split: str) -> None:
         self.rows: dict[plan.Cell, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
+        seeds = {trial.seed for trial in results}
+        planned = [trial for seed in seeds for trial in (*plan.comparison(seed), *plan.ablation(seed))]
+        missing = {replace(trial, method="") for trial in planned if trial not in results}
         for trial, row in results.items():
-            if trial.split == split:
-                self.rows[trial.task, trial.target, trial.condition][trial.method].append(row)
+            if trial.split == split and replace(trial, method="") not in missing:
+                rows = self.rows[trial.task, trial.target, trial.condition][trial.method]
+                reference = results.get(replace(trial, target="dense", method="dense"), {})
+                rows.append(row | {"dense": reference.get("score", math.nan)})
 
     def mean(self, cell: plan.Cell, method: str, key: str = "score") -> float:
         return mean(row[key] for row in self.rows[cell][method])
@@ -51,10 +58,6 @@ def family(method: str) -> str:
     return method.partition("*")[0].partition(":")[0]
 
 
-def dense(cell: plan.Cell) -> plan.Cell:
-    return cell[0], "dense", cell[2]
-
-
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]) + "\n"
 
@@ -69,14 +72,15 @@ def cell_table(scores: Scores, cells: Sequence[plan.Cell]) -> str:
         [
             cell[0] + ("" if cell[2] == "standard" else f", {cell[2]}"),
             cell[1],
-            scores.text(dense(cell), "dense"),
+            str(len(scores.rows[cell]["auto"])),
+            f"{scores.mean(cell, 'auto', 'dense'):.2f}",
             *(scores.text(cell, method) + "†" * ("*" in (method or "")) for method in best),
             f"{lead:+.2f}",
         ]
         for cell, lead in zip(cells, leads(scores, cells), strict=True)
         for best in [[scores.best(cell, name) for name in names]]
     ]
-    return table(["Task", "Target", "Dense", *(NAMES[name] for name in names), "Lead"], rows)
+    return table(["Task", "Target", "Seeds", "Dense", *(NAMES[name] for name in names), "Lead"], rows)
 
 
 def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator[list[str]]:
@@ -88,7 +92,7 @@ def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator
     }
     for name, subset in subsets.items():
         if subset:
-            ours = sum(scores.mean(dense(cell), "dense") - scores.mean(cell, "auto") for cell in subset)
+            ours = sum(scores.mean(cell, "auto", "dense") - scores.mean(cell, "auto") for cell in subset)
             theirs, worst = ours + sum(leads(scores, subset)), min(leads(scores, subset))
             figures = f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{worst:+.2f}"
             yield [f"{kind}, {name}", str(len(subset)), *figures]
@@ -114,7 +118,7 @@ def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
                     )
                     if name == "auto":
                         axes.annotate(cell[1], point, xytext=(5, 3), textcoords="offset points", fontsize=8)
-            level = scores.mean(dense(cell), "dense")
+            level = scores.mean(cell, "auto", "dense")
             axes.axhline(level, color="grey", linestyle="--", linewidth=1, label="Dense")
         axes.set(title=task + " (held out)" * TASKS[task].held_out, xlabel="File, kB", ylabel="Test score, %")
         axes.margins(0.2, 0.12)
