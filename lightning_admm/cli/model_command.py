@@ -35,10 +35,10 @@ class ModelCommand(TrainerCommand):
 
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         """LightningCLI looks for a Trainer method of the command's name."""
-        method = {self.command: self.trainer_class.validate}  # type: ignore[attr-defined]
-        trainer_class, self.trainer_class = self.trainer_class, type("Trainer", (self.trainer_class,), method)  # type: ignore[arg-type]
+        usual: Any = self.trainer_class
+        self.trainer_class = type("Trainer", (usual,), {self.command: usual.validate})
         super()._add_subcommands(parser, **kwargs)
-        self.trainer_class = trainer_class
+        self.trainer_class = usual
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)

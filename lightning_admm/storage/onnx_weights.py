@@ -83,12 +83,14 @@ def _unpacking(weight: TensorProto, grid: GridForm, narrowest: int) -> _Chain | 
         )
     else:
         chain.then("Mul", scales.reshape(-1, 1))
-        chain.then("Reshape", np.int64([outputs, -1]))
-        chain.then("Slice", np.int64([0]), np.int64([inputs * kernel]), np.int64([1]))
+        chain.then("Reshape", np.array([outputs, -1], np.int64))
+        chain.then(
+            "Slice", np.array([0], np.int64), np.array([inputs * kernel], np.int64), np.array([1], np.int64)
+        )
         if grid.layout.transposed:
-            chain.then("Reshape", np.int64([grid.layout.groups, -1, inputs, kernel]))
+            chain.then("Reshape", np.array([grid.layout.groups, -1, inputs, kernel], np.int64))
             chain.then("Transpose", perm=[0, 2, 1, 3])
-        chain.then("Reshape", np.int64(shape))
+        chain.then("Reshape", np.array(shape, np.int64))
     if weight.data_type in (TensorProto.FLOAT16, TensorProto.BFLOAT16):
         chain.then("Cast", to=weight.data_type)
     chain.nodes[-1].output[0] = weight.name
