@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import pytest
+import wandb
 import wandb_workspaces.workspaces as workspaces
 import yaml
 from lightning.pytorch.loggers import WandbLogger
@@ -34,6 +35,7 @@ def run(tmp_path_factory):
     homes = {f"WANDB_{name}_DIR": str(root / name) for name in ("DATA", "CACHE", "CONFIG")}
     with chdir(root), mock.patch.dict(os.environ, homes):
         assert main([*SWEEP["command"][2:-1], *chosen, *SHORT.split()]) == 0
+        wandb.teardown()  # the service may still be writing the file after the run has finished
     (folder,) = (root / "runs").iterdir()
     (file,) = folder.glob("wandb/offline-run-*/*.wandb")
     rows = history(file)
