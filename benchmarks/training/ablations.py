@@ -1,5 +1,6 @@
 """The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -58,9 +59,12 @@ def with_pull(recipe: Recipe, pull: Pull) -> Recipe:
 OF_BOTH = {
     "no-longer-steps": lambda recipe: replace(recipe, steps=Stride(reach=0)),
     "no-cooldown": lambda recipe: replace(recipe, steps=Stride(cooldown=0)),
+    "no-whitening": lambda recipe: replace(recipe, steps=Stride(whitening=0)),
+    "no-limit-by-epochs": lambda recipe: replace(recipe, steps=Stride(passes=math.inf)),
 }
 OF_GRIDS = {
     "no-pull": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=0))]),
+    "no-learned-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, rate=0))]),
     "with-admm-stage": lambda recipe: Recipe([(0.05, TowardsGrid), *recipe.stages]),
 }
 OF_SPARSITY = {

@@ -15,8 +15,10 @@ TARGETS = {
     "mnist-lenet": ["binary", "0.03"],
     "fashion-attention": ["ternary", "2:4"],
     "text-lstm": ["2-bit", "0.1"],
-    "cifar-resnet": ["binary", "0.1"],
     "fashion-autoencoder": ["ternary", "4-bit", "0.1", "2:4"],
+    "cifar-resnet": ["binary", "0.1"],
+    "fashion-mixer": ["2-bit", "2:4"],
+    "text-convolutions": ["ternary", "0.1"],
 }
 CELLS = [(task, target, "standard") for task, targets in TARGETS.items() for target in targets]
 CELLS += [("fashion-mlp", target, condition) for condition in CONDITIONS[1:] for target in ("binary", "0.03")]
@@ -26,7 +28,7 @@ DISTANT = {
     ("fashion-mlp", "binary", "standard"): ["textbook:0.3"],
     ("fashion-mlp", "0.03", "standard"): ["lightning", "textbook:0.03"],
 }
-ABLATED = [("fashion-mlp", "constant"), ("fashion-cnn", "one-epoch")]
+ABLATED = [("fashion-mlp", "constant"), ("fashion-mlp", "fine-tuning"), ("fashion-cnn", "one-epoch")]
 
 
 def peers_of(cell: Cell) -> list[str]:

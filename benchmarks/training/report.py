@@ -106,8 +106,8 @@ def ablation_table(scores: Scores, target: str) -> str:
 
 
 def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
-    figure = Figure(figsize=(12, 5.6), layout="constrained")
-    *panels, key = figure.subplots(2, 4).flat
+    figure = Figure(figsize=(14, 5.6), layout="constrained")
+    *panels, key = figure.subplots(2, 5).flat
     for axes, task in zip(panels, TASKS, strict=True):
         for cell in (cell for cell in cells if cell[0] == task and cell[2] == "standard"):
             for number, name in enumerate(list(NAMES)[:5]):

@@ -99,6 +99,41 @@ def autoencoder() -> nn.Module:
     )
 
 
+class Mixer(nn.Module):
+    """Two MLP-Mixer blocks over sixteen patches."""
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__()
+        self.embed, self.head = nn.Conv2d(1, width, 7, 7), nn.Linear(width, 10)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(5))
+        self.mixes = nn.ModuleList(
+            nn.Sequential(nn.Linear(size, 2 * size), nn.SiLU(), nn.Linear(2 * size, size))
+            for size in (16, width, 16, width)
+        )
+
+    def forward(self, images: Tensor) -> Tensor:
+        tokens = self.embed(images).flatten(2).mT.contiguous()
+        for i, mix in enumerate(self.mixes):
+            normal = self.norms[i](tokens)
+            tokens = tokens + (mix(normal) if i % 2 else mix(normal.mT).mT)
+        return self.head(self.norms[-1](tokens).mean(1))
+
+
+class CharacterConvolutions(nn.Module):
+    """Predicts the next character with gated causal convolutions, and no normalization."""
+
+    def __init__(self, width: int = 24) -> None:
+        super().__init__()
+        self.embed, self.head = nn.Linear(65, width), nn.Linear(width, 65)
+        self.layers = nn.ModuleList(nn.Conv1d(width, 2 * width, 2, dilation=gap) for gap in (1, 2, 4))
+
+    def forward(self, ids: Tensor) -> Tensor:
+        states = self.embed(nn.functional.one_hot(ids, 65).float()).mT
+        for layer in self.layers:
+            states = states + nn.functional.glu(layer(nn.functional.pad(states, (layer.dilation[0], 0))), 1)
+        return self.head(states.mT)
+
+
 @dataclass(frozen=True)
 class Task:
     """A network with its data. The score is accuracy in %, or the % of variance that it reconstructs."""
@@ -135,6 +170,8 @@ TASKS = {
     "mnist-lenet": Task(lenet, "MNIST", 4),
     "fashion-attention": Task(RowTransformer, "FashionMNIST", 2, dense_epochs=3),
     "text-lstm": Task(CharacterLSTM, "tinyshakespeare.txt", 2, rate=1e-2),
+    "fashion-autoencoder": Task(autoencoder, "FashionMNIST", 3, reconstructs=True),
     "cifar-resnet": Task(resnet, "cifar10-jpeg.tar.gz", 2, held_out=True),
-    "fashion-autoencoder": Task(autoencoder, "FashionMNIST", 3, reconstructs=True, held_out=True),
+    "fashion-mixer": Task(Mixer, "FashionMNIST", 2, dense_epochs=3, held_out=True),
+    "text-convolutions": Task(CharacterConvolutions, "tinyshakespeare.txt", 3, rate=1e-2, held_out=True),
 }

@@ -19,13 +19,15 @@ from benchmarks.training.tasks import TASKS
 from lightning_admm import ADMMMixin, load_packed, save_packed
 
 BATCH = 128
-CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch")
+CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch", "fine-tuning")
+FEW_SAMPLES, EPOCHS_ON_FEW = 20 * BATCH, 15
 
 
 @dataclass(frozen=True)
 class Trial:
     """The standard condition is Adam, a cosine schedule and a pretrained start. The others change one.
 
+    "fine-tuning" changes two: it has few samples, and a tenth of the learning rate.
     A method is written `name`, `name:setting`, or with `*3` for three times the weights' learning rate.
     """
 
@@ -66,7 +68,8 @@ class Learner(ADMMMixin, L.LightningModule):
         if self.condition == "sgd":
             optimizer = torch.optim.SGD(groups, lr=0.03, momentum=0.9, weight_decay=1e-4)
         else:
-            optimizer = torch.optim.Adam(groups, lr=self.task.rate, fused=True)
+            rate = self.task.rate / (10 if self.condition == "fine-tuning" else 1)
+            optimizer = torch.optim.Adam(groups, lr=rate, fused=True)
         optimizer.param_groups[0]["lr"] *= self.rate_factor
         steps, power = self.steps, 0 if self.condition == "constant" else 2
         schedule = torch.optim.lr_scheduler.LambdaLR(
@@ -114,7 +117,10 @@ def measure(trial: Trial, folder: Path, cache: Path) -> dict[str, float]:
     task = TASKS[trial.task]
     training, scoring = datasets.load(folder, task.data, trial.split)
     network, began = starting_point(trial, training, cache), time.process_time()
-    train(network, trial, training, 1 if trial.condition == "one-epoch" else task.epochs)
+    if trial.condition == "fine-tuning":
+        training = training[0][:FEW_SAMPLES], training[1][:FEW_SAMPLES]
+    epochs = {"one-epoch": 1, "fine-tuning": EPOCHS_ON_FEW}.get(trial.condition, task.epochs)
+    train(network, trial, training, epochs)
     seconds, bare = time.process_time() - began, task.network()
     with tempfile.TemporaryDirectory() as scratch:
         size = save_packed(network, Path(scratch) / "net.safetensors").file_bytes

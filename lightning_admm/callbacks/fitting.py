@@ -132,7 +132,8 @@ class Fit:
         if logged:
             run.check_finite()  # before a projection can hide what the optimizer did
         metrics = self._reporter.before_advance(trainer, logged, epoch_ended or self._complete)
-        run.advance(Clock(run.schedule.progress, pace, stepped, epoch_ended, self._complete, logged))
+        progress, passes = run.schedule.progress, run.schedule.passes(end)
+        run.advance(Clock(progress, pace, stepped, epoch_ended, self._complete, logged, passes))
         if logged:
             self._reporter.log(trainer, metrics)
 

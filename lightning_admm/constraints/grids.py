@@ -49,7 +49,7 @@ class Grid(Constraint):
         """The best scale of each group, as a column in z's dtype. A point of the grid keeps its own."""
         if self.scale is None:
             return z.new_full((1, 1), self.unit)
-        rows = self._rows(z)
+        rows = self.rows(z)
         exact = exact_scales(rows, self.largest_code, odd=True)
         if exact is not None:
             missed = self.round(z, exact) != z
@@ -59,18 +59,22 @@ class Grid(Constraint):
 
     def codes(self, z: Tensor, scales: Tensor) -> Tensor:
         """The nearest codes at these scales, in z's shape."""
-        return self._unrows(self.nearest_codes(in_units(widen(self._rows(z)), scales)), z)
+        return self._unrows(self.nearest_codes(in_units(widen(self.rows(z)), scales)), z)
 
     def refit(self, z: Tensor, codes: Tensor, importance: Tensor | None = None) -> Tensor:
         """The best scales for fixed codes."""
         if self.scale is None:
             return self.scales(z)
         weights = self._weights(z, importance)
-        return least_squares_scales(widen(self._rows(z)), self._rows(codes), weights).to(z.dtype)
+        return least_squares_scales(widen(self.rows(z)), self.rows(codes), weights).to(z.dtype)
 
     def decode(self, codes: Tensor, scales: Tensor) -> Tensor:
         """The weights that these codes and scales stand for."""
-        return self._unrows(dequantize(self._rows(codes), scales), codes)
+        return self._unrows(dequantize(self.rows(codes), scales), codes)
+
+    def scaled(self, z: Tensor, factors: Tensor) -> Tensor:
+        """Each group of z times its factor."""
+        return self._unrows(self.rows(z) * factors, z)
 
     def round(self, z: Tensor, scales: Tensor) -> Tensor:
         """The nearest point of the grid at these scales."""
@@ -88,10 +92,10 @@ class Grid(Constraint):
     def blocks(self, y: Tensor) -> Tensor | None:
         if self.scale is None:
             return each_entry(y)
-        rows = self._rows(y)
+        rows = self.rows(y)
         return self._unrows(torch.arange(len(rows), device=y.device)[:, None].expand_as(rows), y)
 
-    def _rows(self, z: Tensor) -> Tensor:
+    def rows(self, z: Tensor) -> Tensor:
         """One row for each group that shares a scale. Short groups are padded with zeros."""
         if self.scale in ("tensor", None):
             return z.reshape(1, -1)
@@ -111,7 +115,7 @@ class Grid(Constraint):
             if not isinstance(self.scale, int):
                 return None
             importance = z.new_ones(())
-        return self._rows(importance.to(torch.promote_types(z.dtype, torch.float32)).expand(z.shape))
+        return self.rows(importance.to(torch.promote_types(z.dtype, torch.float32)).expand(z.shape))
 
 
 class Binary(Grid):

@@ -37,6 +37,7 @@ class Clock:
         epoch_ended: Whether this was an epoch's last batch.
         run_ended: Whether this was the run's last batch.
         logged: Whether the metrics will be logged now, so that they are worth measuring.
+        passes: How many times the constrained run goes through the data.
     """
 
     progress: float = 0.0
@@ -45,6 +46,7 @@ class Clock:
     epoch_ended: bool = False
     run_ended: bool = False
     logged: bool = False
+    passes: float = 1.0
 
 
 class Method(ABC):

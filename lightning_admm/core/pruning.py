@@ -9,7 +9,6 @@ from torch import Tensor
 from lightning_admm.constraints import Joint, Sparsity
 from lightning_admm.constraints.exact import widen
 from lightning_admm.constraints.lazy import Lazy
-from lightning_admm.core import shards
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.method import Clock, Phase
 from lightning_admm.core.residuals import Residuals, measure
@@ -64,9 +63,9 @@ class Pruning(Stage):
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for target, mean in zip(self.targets, self.squares, strict=True):
-            if target.parameter.grad is not None:
-                gradient = widen(shards.local(target.parameter.grad).to_dense()) / gradient_scale
-                mean.lerp_(gradient.square_().to(mean.dtype).nan_to_num_(0.0, 0.0), _MEMORY)
+            if (gradient := target.gradient()) is not None:
+                squares = (gradient / gradient_scale).square_()
+                mean.lerp_(squares.to(mean.dtype).nan_to_num_(0.0, 0.0), _MEMORY)
 
     def importances(self) -> Sequence[Tensor]:
         """The weights of the norm. They are positive, even where no gradient has arrived."""

@@ -21,6 +21,11 @@ class Schedule:
             min((now - first) / (last - first), 1.0) if last > first else 1.0 for first, now, last in spans
         )
 
+    def passes(self, end: Position) -> float:
+        """How many epochs the whole way takes, going by those so far."""
+        share = self.share(self.latest, end)
+        return (self.latest[0] - self.origin[0]) / share if share else 0.0
+
     def move(self, position: Position, end: Position) -> float:
         """Note an optimizer step, and return the share of the run that it covered."""
         before, now = self.share(self.latest, end), self.share(position, end)

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from lightning_admm.core import stride
@@ -19,6 +18,7 @@ class Stage(Method):
 
     Attributes:
         before: During `advance`, the weights as they were before the optimizer's step.
+        moved: During `advance`, whether that step changed each target.
         pruned: For each target, the entries that are on their way to zero. Empty without sparsity.
     """
 
@@ -26,6 +26,7 @@ class Stage(Method):
         super().__init__([group])
         self.group = group
         self.before: Sequence[Tensor] = []
+        self.moved: Sequence[Tensor] = []
         self.pruned: list[Tensor] = []
 
     def close(self) -> None:
@@ -40,7 +41,7 @@ class StageMaker(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
-    """Stages, each with the share of the run at which it ends, and the rule for the steps' lengths."""
+    """Stages, each with the share of the run at which it ends, and the rule that reshapes the steps."""
 
     stages: Sequence[tuple[float, StageMaker]]
     steps: stride.Stride = field(default_factory=stride.Stride)
@@ -54,7 +55,7 @@ class Staged(Method):
     def __init__(self, group: Group, recipe: Recipe) -> None:
         super().__init__([group])
         self.recipe = recipe
-        self.marks = [[distance, torch.zeros_like(distance)] for distance in stride.distances(group)]
+        self.marks = stride.first_marks(group)
         self._enter(0)
 
     def _enter(self, index: int) -> None:
@@ -80,9 +81,11 @@ class Staged(Method):
 
     def _move(self, clock: Clock) -> None:
         stage, stages = self.stage, self.recipe.stages
-        for i, before in enumerate(stage.before):
-            pruned = stage.pruned[i] if stage.pruned else None
-            stride.rescale_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
+        stage.moved = [
+            stride.reshape_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
+            for i, before in enumerate(stage.before)
+            for pruned in [stage.pruned[i] if stage.pruned else None]
+        ]
         start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
         progress = min((clock.progress - start) / (end - start), 1.0)
         stage.advance(Clock(progress, clock.pace / (end - start), logged=clock.logged))

@@ -32,6 +32,15 @@ class Target:
         """The shape that a constraint sees."""
         return self.layout.swap(torch.empty(self.parameter.shape, device="meta")).shape
 
+    def gradient(self) -> Tensor | None:
+        """This rank's part of the gradient, dense and in at least single precision. Do not change it."""
+        gradient = self.parameter.grad
+        if gradient is None:
+            return None
+        if shards.is_sharded(gradient):
+            return widen(shards.local_gradient(self.parameter))
+        return widen(gradient.detach().to_dense())
+
     def whole(self, part: Tensor) -> Tensor:
         """A tensor stored like the parameter, as a constraint sees it: whole, with outputs first."""
         return self.layout.swap(shards.gather(part, self.parameter))
