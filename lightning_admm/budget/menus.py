@@ -97,7 +97,7 @@ class _Sample:
 
     @staticmethod
     def _position_bytes(mask: np.ndarray) -> float:
-        alive = mask.any(1)
+        alive = np.asarray(mask.any(1))
         by_channel = len(encode_gaps(mask[alive].ravel()).data) + len(encode_gaps(alive).data)
         return min(len(encode_gaps(mask.ravel()).data), by_channel)
 

@@ -37,9 +37,8 @@ class Survey(Unconstrained):
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for target, total in zip(self.targets, self.squares, strict=True):
-            if target.parameter.grad is not None:
-                squares = (widen(shards.local(target.parameter.grad).to_dense()) / gradient_scale).square_()
-                total.add_(squares.nan_to_num_(0.0, 0.0))
+            if (gradient := target.gradient()) is not None:
+                total.add_((gradient / gradient_scale).square_().nan_to_num_(0.0, 0.0))
 
     def importances(self) -> Sequence[Tensor]:
         """Positive weights for each target. One that has had no gradient counts as the typical one does."""

@@ -69,7 +69,7 @@ def _activations_on_disk(calibration: Calibration) -> Iterator[None]:
 
 def _squared_gradients(calibration: Calibration, targets: Sequence[Target]) -> dict[Target, list[Tensor]]:
     """For each target that the outputs depend on, the means of its squared gradients by row and by column."""
-    model, sums = calibration.model, {}
+    model, sums = calibration.model, dict[Target, list[Tensor]]()
 
     def reduce(target: Target, leaf: Tensor) -> None:
         assert leaf.grad is not None

@@ -52,7 +52,8 @@ def transposed_patches(
     steps = _per_axis(stride, axes)
     sizes = [(size - 1) * step + 1 for size, step in zip(x.shape[-axes:], steps, strict=True)]
     spread = x.new_zeros(*x.shape[:-axes], *sizes)
-    spread[(..., *(slice(None, None, step) for step in steps))] = x.flip(list(range(-axes, 0)))
+    places = [slice(None)] * (x.ndim - axes) + [slice(None, None, step) for step in steps]
+    spread[tuple(places)] = x.flip(list(range(-axes, 0)))
     sides = zip(
         _reaches(kernel, dilation), _per_axis(padding, axes), _per_axis(output_padding, axes), strict=True
     )

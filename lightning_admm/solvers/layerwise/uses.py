@@ -88,13 +88,15 @@ def attention_uses(given: dict[str, Any]) -> Iterator[Use]:
 _PLAIN = partial(_convolution, convolution_patches, ("dilation", "groups"))
 _TRANSPOSED = partial(_convolution, transposed_patches, ("output_padding", "groups", "dilation"))
 
-RECOGNISED: dict[Any, Callable[..., Iterator[Use]]] = {
-    functional.linear: _linear,
-    **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _matmul),
-    **dict.fromkeys([torch.mm, Tensor.mm], _mm),
-    **dict.fromkeys([torch.addmm, Tensor.addmm], _addmm),
-    **dict.fromkeys([functional.embedding, functional.embedding_bag], _lookup),
-    **dict.fromkeys([torch.conv1d, torch.conv2d, torch.conv3d], _PLAIN),
-    **dict.fromkeys([torch.conv_transpose1d, torch.conv_transpose2d, torch.conv_transpose3d], _TRANSPOSED),
-}
+_FAMILIES: list[tuple[Callable[..., Iterator[Use]], list[Any]]] = [
+    (_linear, [functional.linear]),
+    (_matmul, [torch.matmul, Tensor.matmul, Tensor.__matmul__]),
+    (_mm, [torch.mm, Tensor.mm]),
+    (_addmm, [torch.addmm, Tensor.addmm]),
+    (_lookup, [functional.embedding, functional.embedding_bag]),
+    (_PLAIN, [torch.conv1d, torch.conv2d, torch.conv3d]),
+    (_TRANSPOSED, [torch.conv_transpose1d, torch.conv_transpose2d, torch.conv_transpose3d]),
+]
+
+RECOGNISED = {function: uses for uses, functions in _FAMILIES for function in functions}
 """For each function, what turns its arguments into uses."""

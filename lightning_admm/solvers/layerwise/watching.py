@@ -103,6 +103,6 @@ class Watch(TorchFunctionMode):
         weight = given["out_proj_weight"]
         if self._target_of(weight):
             identity = torch.eye(len(weight), dtype=weight.dtype, device=weight.device)
-            bare = given | {"out_proj_weight": identity, "out_proj_bias": None}
+            bare: dict[str, Any] = given | {"out_proj_weight": identity, "out_proj_bias": None}
             self._see([Use(weight, functional.multi_head_attention_forward(**bare)[0])])
         return functional.multi_head_attention_forward(**given)
