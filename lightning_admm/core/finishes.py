@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from lightning_admm.constraints import Grid, Joint
@@ -55,16 +54,23 @@ class StraightThrough(Stage):
 
 
 class GridStraightThrough(StraightThrough):
-    """On a grid, the scales start from the projection's and are then learned, at this `rate`.
+    """On a grid, the scales start from the projection's and are then learned.
 
     Under `Joint`, the weights that are zero at the start stay zero, and the others may become so.
+
+    Args:
+        group: The weights.
+        pull: As for `StraightThrough`.
+        rate: Adam's learning rate for the scales' logarithms, times the root of the stage's steps.
+        drift: How far the scales are drawn to those that fit the latent weights, as a rate like `pull`.
+            This lets them grow from a random start, or from zero.
     """
 
     weight_state = ("latent", "pruned")
-    plain_state = ("scales", "moments", "floors")
+    plain_state = ("scales", "guesses", "moments")
 
-    def __init__(self, group: Group, pull: float = 1.0, rate: float = 0.2) -> None:
-        self.rate, self._slopes = rate, dict[int, Tensor]()
+    def __init__(self, group: Group, pull: float = 1.0, rate: float = 0.5, drift: float = 12.0) -> None:
+        self.rate, self.drift, self._slopes = rate, drift, dict[int, Tensor]()
         super().__init__(group, pull)
 
     def prepare(self) -> None:
@@ -74,7 +80,7 @@ class GridStraightThrough(StraightThrough):
         self.grid, self.pruned = grid, [x == 0 for x in self.latent if isinstance(constraint, Joint)]
         self.scales = [widen(grid.scales(t.whole(t.x), self._kept(i))) for i, t in enumerate(self.targets)]
         self.moments = [learned_scales.first_moments(scales) for scales in self.scales]
-        self.floors = [learned_scales.floors(grid, scales) for scales in self.scales]
+        self.guesses = list(self.scales)
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for i, target in enumerate(self.targets):
@@ -83,27 +89,38 @@ class GridStraightThrough(StraightThrough):
                 self._slopes[i] = learned_scales.slopes(self.grid, terms)
 
     def follow(self, clock: Clock) -> Iterator[Tensor]:
+        k = min(self.drift * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
         for i, target in enumerate(self.targets):
             latent = target.whole(self.latent[i])
+            moved = self.moved[i].to(latent.dtype) if self.moved else latent.new_zeros(())
             if i in self._slopes:
-                rate = self.moved[i].to(latent.dtype) * (self.rate * stride.rate(clock))
+                rate = moved * (self.rate * stride.rate(clock))
                 factors = learned_scales.factors(self.moments[i], self._slopes.pop(i), rate)
-                latent = self.grid.scaled(latent, factors)
+                latent, self.scales[i] = self.grid.scaled(latent, factors), self.scales[i] * factors
                 self.latent[i] = target.part(latent)
-                least = self.floors[i] * learned_scales.sizes(self.grid, latent)
-                self.scales[i] = torch.maximum(self.scales[i] * factors, least)
-            yield self._rounded(i, latent)
+            self.guesses[i] = self.scales[i]
+            codes = self._codes(i, latent)
+            if self.grid.scale is not None:
+                self.scales[i] = self.scales[i].lerp(self.grid.refit(latent, codes), moved * k)
+            yield self._decoded(i, codes)
 
     def answer(self) -> Iterator[Tensor]:
-        return (self._rounded(i, target.whole(self.latent[i])) for i, target in enumerate(self.targets))
+        for i, target in enumerate(self.targets):
+            yield self._decoded(i, self._codes(i, target.whole(self.latent[i])))
 
     def _kept(self, index: int) -> Tensor | None:
         return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
 
-    def _rounded(self, index: int, latent: Tensor) -> Tensor:
-        target, kept = self.targets[index], self._kept(index)
-        y = self.grid.round(latent, self.scales[index].to(target.parameter.dtype))
-        return target.part(y if kept is None else y.masked_fill_(~kept | (2 * latent.abs() <= y.abs()), 0))
+    def _codes(self, index: int, latent: Tensor) -> Tensor:
+        """The codes at the guesses, which are the scales as they were before their latest drift."""
+        codes, kept = self.grid.codes(latent, self.guesses[index]), self._kept(index)
+        if kept is None:
+            return codes
+        return codes.mul_(kept & (2 * latent.abs() > self.grid.decode(codes, self.guesses[index]).abs()))
+
+    def _decoded(self, index: int, codes: Tensor) -> Tensor:
+        target = self.targets[index]
+        return target.part(self.grid.decode(codes, self.scales[index].to(target.parameter.dtype)))
 
 
 class FixedMask(Stage):

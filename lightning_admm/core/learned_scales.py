@@ -38,14 +38,3 @@ def factors(moments: Sequence[Tensor], seen: Tensor, rate: Tensor) -> Tensor:
     square.lerp_(seen[1], _MEMORY)
     weight.mul_(1 - _MEMORY).add_(_MEMORY)
     return (mean * (weight / square).sqrt()).nan_to_num_(0.0, 0.0, 0.0).mul_(-rate).exp_()
-
-
-def floors(grid: Grid, scales: Tensor) -> Tensor:
-    """The least scales, as shares of the latent weights' size. No factor lifts a scale that starts at 0."""
-    return torch.full_like(scales, 1 / 8).masked_fill_(scales == 0, 1 / 2) / grid.largest_code
-
-
-def sizes(grid: Grid, latent: Tensor) -> Tensor:
-    """The root mean square of the weights under each scale."""
-    rows = grid.rows(latent)
-    return torch.linalg.vector_norm(rows, dim=1, keepdim=True) / rows.shape[1] ** 0.5
