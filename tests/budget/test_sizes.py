@@ -75,9 +75,9 @@ def test_a_menu_predicts_bytes_and_errors():
     lines = [menu.options.index(Option(levels)) for levels in (2, 3, 6, 16)]
     for line in lines + [i for i, option in enumerate(menu.options) if option.count > 500][::200]:
         y = menu.options[line].constraint().project(z)
-        assert menu.sizes[line] == pytest.approx(
-            slot.measure(y), rel=0.2 if menu.options[line].count else 0.01
-        )
+        # The packer may store a ternary layer as positions and signs, which is a little smaller.
+        slack = 0.2 if menu.options[line].count else 0.03 if menu.options[line].levels == 3 else 0.01
+        assert menu.sizes[line] == pytest.approx(slot.measure(y), rel=slack)
         assert menu.errors[line] == pytest.approx(float((y - z).square().sum()), rel=0.25)
 
 
