@@ -13,6 +13,7 @@ from lightning_admm.core.stages import Stage
 from lightning_admm.core.targets import Group
 
 _LARGEST_PULL = 0.5
+_PASSES = 6  # with more epochs scales learn more slowly, as they would only make a network overconfident
 
 
 class StraightThrough(Stage):
@@ -90,12 +91,12 @@ class GridStraightThrough(StraightThrough):
 
     def follow(self, clock: Clock) -> Iterator[Tensor]:
         k = min(self.drift * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
+        rate = self.rate * stride.rate(clock) * stride.novelty(clock, _PASSES)
         for i, target in enumerate(self.targets):
             latent = target.whole(self.latent[i])
             moved = self.moved[i].to(latent.dtype) if self.moved else latent.new_zeros(())
             if i in self._slopes:
-                rate = moved * (self.rate * stride.rate(clock))
-                factors = learned_scales.factors(self.moments[i], self._slopes.pop(i), rate)
+                factors = learned_scales.factors(self.moments[i], self._slopes.pop(i), moved * rate)
                 latent, self.scales[i] = self.grid.scaled(latent, factors), self.scales[i] * factors
                 self.latent[i] = target.part(latent)
             self.guesses[i] = self.scales[i]

@@ -88,7 +88,7 @@ class Staged(Method):
         ]
         start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
         progress = min((clock.progress - start) / (end - start), 1.0)
-        stage.advance(Clock(progress, clock.pace / (end - start), logged=clock.logged))
+        stage.advance(Clock(progress, clock.pace / (end - start), logged=clock.logged, passes=clock.passes))
         self._mirror()
 
     def answer(self) -> Iterator[Tensor]:

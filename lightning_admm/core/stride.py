@@ -43,17 +43,14 @@ class Stride:
         if is_extended(clock):
             return torch.ones_like(length)
         least = min((1 - _midway(clock)) / self.cooldown, 1.0) if self.cooldown else 1.0
-        wanted = self.reach * self._novelty(clock) * rate(clock)
+        wanted = self.reach * novelty(clock, self.passes) * rate(clock)
         return (wanted * distance / length).nan_to_num_(0.0).clamp_(least, _LARGEST_GAIN)
 
     def power(self, relative_distance: Tensor, clock: Clock) -> Tensor:
         """It fades to the end, and is small where the projection did little harm."""
         fading = 0.0 if is_extended(clock) else min(2 * (1 - _midway(clock)), 1.0)
         harm = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
-        return harm * (self.whitening * self._novelty(clock) * fading)
-
-    def _novelty(self, clock: Clock) -> float:
-        return 1.0 if clock.passes <= self.passes else self.passes / clock.passes
+        return harm * (self.whitening * novelty(clock, self.passes) * fading)
 
 
 class Marks(TypedDict):
@@ -72,6 +69,11 @@ def cosine(progress: float) -> float:
 def rate(clock: Clock) -> float:
     """1 / √T, fading over the run. Random steps of this size add up to about 1."""
     return math.sqrt(min(clock.pace, 1 / _FEWEST_STEPS)) * cosine(_midway(clock))
+
+
+def novelty(clock: Clock, passes: float) -> float:
+    """1 for a run of up to this many epochs, and falling in proportion beyond."""
+    return 1.0 if clock.passes <= passes else passes / clock.passes
 
 
 def is_extended(clock: Clock) -> bool:

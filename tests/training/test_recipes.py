@@ -58,6 +58,7 @@ class BinaryLayer:
         slope, chance = (gradient * y).sum(1, keepdim=True), (gradient * y).square().sum(1, keepdim=True)
         self.slope = 0.9 * self.slope + 0.1 * slope
         self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
+        rate *= min(1, 2 * self.novelty)
         factor = (-0.5 * rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
         self.latent *= factor
         drift = 12 * cosine((t + 1) / STEPS) / STEPS
