@@ -36,7 +36,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     args.out.mkdir(parents=True, exist_ok=True)
     file = args.out / "results.jsonl"
-    trials = [t for part in (plan.comparison, plan.ablation) for seed in args.seeds for t in part(seed)]
+    parts = plan.comparison, plan.with_faster_peers, plan.ablation
+    trials = list(dict.fromkeys(t for part in parts for seed in args.seeds for t in part(seed)))
     if args.only:
         specs = [[*spec.split("/"), "standard"] for spec in args.only]
         trials = [Trial(*spec[:3], seed, spec[3], "validation") for seed in args.seeds for spec in specs]

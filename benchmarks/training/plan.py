@@ -43,6 +43,14 @@ def comparison(seed: int) -> Iterator[Trial]:
             yield Trial(task, target, method, seed, condition)
 
 
+def with_faster_peers(seed: int) -> Iterator[Trial]:
+    """The recipes lengthen steps, so the strongest peers also get three times the learning rate."""
+    yield from comparison(seed)
+    for task, target, condition in CELLS:
+        peer = "gmp" if target in SPARSITIES else "parq" if condition == "sgd" else "brevitas"
+        yield Trial(task, target, f"{peer}*3", seed, condition)
+
+
 def ablation(seed: int) -> Iterator[Trial]:
     for target, changes in (("binary", ablations.OF_GRIDS), ("0.03", ablations.OF_SPARSITY)):
         for task, condition in ABLATED:

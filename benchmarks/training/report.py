@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import mean, stdev
@@ -15,6 +15,7 @@ from benchmarks.training.tasks import TASKS
 from benchmarks.training.trial import Trial
 
 Results = dict[Trial, dict[str, float]]
+KINDS = {"Grids": GRIDS, "Sparsity": SPARSITIES}
 NAMES = {
     "auto": "Ours",
     "ste": "torchao STE",
@@ -27,18 +28,20 @@ NAMES = {
 
 
 class Scores:
-    """The results of one split. A cell counts only the seeds for which all its planned trials have run."""
+    """The results of one part of the plan. A cell counts only the seeds for which all its trials have run."""
 
-    def __init__(self, results: Results, split: str) -> None:
+    def __init__(self, results: Results, part: Callable[[int], Iterator[Trial]]) -> None:
         self.rows: dict[plan.Cell, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
-        seeds = {trial.seed for trial in results}
-        planned = [trial for seed in seeds for trial in (*plan.comparison(seed), *plan.ablation(seed))]
+        planned = [trial for seed in sorted({trial.seed for trial in results}) for trial in part(seed)]
         missing = {replace(trial, method="") for trial in planned if trial not in results}
-        for trial, row in results.items():
-            if trial.split == split and replace(trial, method="") not in missing:
+        for trial in planned:
+            if replace(trial, method="") not in missing:
                 rows = self.rows[trial.task, trial.target, trial.condition][trial.method]
                 reference = results.get(replace(trial, target="dense", method="dense"), {})
-                rows.append(row | {"dense": reference.get("score", math.nan)})
+                rows.append(results[trial] | {"dense": reference.get("score", math.nan)})
+
+    def cells(self, targets: Collection[str]) -> list[plan.Cell]:
+        return [cell for cell in plan.CELLS if cell[1] in targets and self.rows[cell]]
 
     def mean(self, cell: plan.Cell, method: str, key: str = "score") -> float:
         return mean(row[key] for row in self.rows[cell][method])
@@ -72,15 +75,14 @@ def cell_table(scores: Scores, cells: Sequence[plan.Cell]) -> str:
         [
             cell[0] + ("" if cell[2] == "standard" else f", {cell[2]}"),
             cell[1],
-            str(len(scores.rows[cell]["auto"])),
             f"{scores.mean(cell, 'auto', 'dense'):.2f}",
-            *(scores.text(cell, method) + "†" * ("*" in (method or "")) for method in best),
+            *(scores.text(cell, method) for method in best),
             f"{lead:+.2f}",
         ]
         for cell, lead in zip(cells, leads(scores, cells), strict=True)
         for best in [[scores.best(cell, name) for name in names]]
     ]
-    return table(["Task", "Target", "Seeds", "Dense", *(NAMES[name] for name in names), "Lead"], rows)
+    return table(["Task", "Target", "Dense", *(NAMES[name] for name in names), "Lead"], rows)
 
 
 def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator[list[str]]:
@@ -128,15 +130,16 @@ def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
     return figure
 
 
+def loss_table(scores: Scores) -> str:
+    rows = [row for kind, targets in KINDS.items() for row in loss_rows(scores, kind, scores.cells(targets))]
+    return table(["Cells", "Count", "Our loss", "Best peer's loss", "Ratio", "Smallest lead"], rows)
+
+
 def write(results: Results, folder: Path) -> None:
-    test, validation = Scores(results, "test"), Scores(results, "validation")
-    cells = [cell for cell in plan.CELLS if "auto" in test.rows[cell] and test.best(cell)]
-    kinds = {"Grids": GRIDS, "Sparsity": SPARSITIES}
-    parts = {kind: [cell for cell in cells if cell[1] in targets] for kind, targets in kinds.items()}
-    losses = [row for kind, part in parts.items() for row in loss_rows(test, kind, part)]
-    tables = [table(["Cells", "Count", "Our loss", "Best peer's loss", "Ratio", "Smallest lead"], losses)]
-    tables += [cell_table(test, part) for part in parts.values()]
-    tables += [ablation_table(validation, target) for target in ("binary", "0.03")]
+    test, ablated = Scores(results, plan.comparison), Scores(results, plan.ablation)
+    tables = [loss_table(test), *(cell_table(test, test.cells(targets)) for targets in KINDS.values())]
+    tables.append(loss_table(Scores(results, plan.with_faster_peers)))
+    tables += [ablation_table(ablated, target) for target in ("binary", "0.03")]
     (folder / "tables.md").write_text("\n".join(tables))
-    plot(test, cells).savefig(folder / "training.png", dpi=90)
+    plot(test, test.cells(GRIDS | SPARSITIES)).savefig(folder / "training.png", dpi=90)
     print(*tables, f"Wrote tables.md and training.png in {folder}.", sep="\n")
