@@ -64,13 +64,13 @@ class GridStraightThrough(StraightThrough):
         pull: As for `StraightThrough`.
         rate: Adam's learning rate for the scales' logarithms, times the root of the stage's steps.
         drift: How far the scales are drawn to those that fit the latent weights, as a rate like `pull`.
-            This lets them grow from a random start, or from zero.
+            It acts only downhill, and lets them grow from a random start or from zero.
     """
 
     weight_state = ("latent", "pruned")
     plain_state = ("scales", "guesses", "moments")
 
-    def __init__(self, group: Group, pull: float = 1.0, rate: float = 0.5, drift: float = 12.0) -> None:
+    def __init__(self, group: Group, pull: float = 1.0, rate: float = 0.4, drift: float = 4.0) -> None:
         self.rate, self.drift, self._slopes = rate, drift, dict[int, Tensor]()
         super().__init__(group, pull)
 
@@ -102,7 +102,10 @@ class GridStraightThrough(StraightThrough):
             self.guesses[i] = self.scales[i]
             codes = self._codes(i, latent)
             if self.grid.scale is not None:
-                self.scales[i] = self.scales[i].lerp(self.grid.refit(latent, codes), moved * k)
+                way = learned_scales.downhill(
+                    self.moments[i], self.grid.refit(latent, codes) - self.scales[i]
+                )
+                self.scales[i] = self.scales[i].addcmul(way, moved, value=k)
             yield self._decoded(i, codes)
 
     def answer(self) -> Iterator[Tensor]:

@@ -38,3 +38,8 @@ def factors(moments: Sequence[Tensor], seen: Tensor, rate: Tensor) -> Tensor:
     square.lerp_(seen[1], _MEMORY)
     weight.mul_(1 - _MEMORY).add_(_MEMORY)
     return (mean * (weight / square).sqrt()).nan_to_num_(0.0, 0.0, 0.0).mul_(-rate).exp_()
+
+
+def downhill(moments: Sequence[Tensor], changes: Tensor) -> Tensor:
+    """These changes of the scales, but for those that the mean slope says would raise the loss."""
+    return changes.masked_fill(changes.sign() * moments[0] > 0, 0)

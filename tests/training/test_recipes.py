@@ -59,10 +59,10 @@ class BinaryLayer:
         self.slope = 0.9 * self.slope + 0.1 * slope
         self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
         rate *= min(1, 2 * self.novelty)
-        factor = (-0.5 * rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
+        factor = (-0.4 * rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
         self.latent *= factor
-        drift = 12 * cosine((t + 1) / STEPS) / STEPS
-        self.scale = (1 - drift) * self.scale * factor + drift * self.latent.abs().mean(1, keepdim=True)
+        way = self.latent.abs().mean(1, keepdim=True) - self.scale * factor
+        self.scale = self.scale * factor + way * (way * self.slope <= 0) * 4 * cosine((t + 1) / STEPS) / STEPS
 
 
 @pytest.mark.parametrize(
