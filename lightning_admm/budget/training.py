@@ -24,6 +24,8 @@ SURVEY = 0.03
 
 # Training moves the masks, and with them the bytes that their positions take.
 _FILL = 0.992
+# Under a binary grid, up to a sixth of the kept weights end as zeros, whose bytes would stay unused.
+_SPARE = 1.05
 
 
 class Survey(Unconstrained):
@@ -77,7 +79,7 @@ class Budgeted(Method):
         assert isinstance(budget, BoundBudget)
         menus = budget.menus(self.group.wholes(self.group.weights()), importances)
         choices = pick(menus, _FILL * budget.allowance)
-        plan = [menu.options[choice] for menu, choice in zip(menus, choices, strict=True)]
+        plan = [_with_spare(menu.options[choice]) for menu, choice in zip(menus, choices, strict=True)]
         self.plan, self.stakes = shards.from_every_rank((plan, [float(w.mean()) for w in importances]))[0]
 
     def _follow_plan(self) -> None:
@@ -131,6 +133,10 @@ class Budgeted(Method):
         for method, own in zip(self.methods, state["methods"], strict=True):
             method.load_state_dict(own)
         self._mirror()
+
+
+def _with_spare(option: Option) -> Option:
+    return option._replace(count=int(option.count * _SPARE)) if option.levels == 2 else option
 
 
 class _Free(Unconstrained):
