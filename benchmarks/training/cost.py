@@ -49,11 +49,12 @@ class Learner(ADMMMixin, L.LightningModule):
         name, _, setting = method.partition(":")
         self.network, self.spec, self.steps, self.turns = resnet18(num_classes=10), spec, steps, turns
         self.contender, self.most_bytes = METHODS[name](self.network, target, setting), 0
-        self.automatic_optimization = name != "parq"
+        self.automatic_optimization, self.starts = name != "parq", list[float]()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         if self.turns:
             self.turns.wait(self.spec, hand_over=True)
+        self.starts.append(time.thread_time())
         loss = nn.functional.cross_entropy(self.network(batch[0]), batch[1])
         if not self.automatic_optimization:
             self.zero_grad()
@@ -84,17 +85,17 @@ def fit(spec: str, batches: list[list[Tensor]], epochs: int, turns: Turns | None
     return learner
 
 
-def seconds(specs: list[str], batches: list[list[Tensor]], epochs: int) -> dict[str, float]:
-    """The CPU time of each whole run, with its setup and its end."""
+def seconds(specs: list[str], batches: list[list[Tensor]], epochs: int) -> dict[str, tuple[float, float]]:
+    """The CPU time of each whole run, with its setup and its end, and of its mean step after the second."""
     turns, spent = Turns(specs), {}
 
     def run(spec: str) -> None:
         torch.set_flush_denormal(True)
         turns.wait(spec)
         try:
-            fit(spec, batches, epochs, turns)
-            spent[spec] = time.thread_time()
-            print(f"{spec} took {spent[spec]:.1f} s", flush=True)
+            starts = fit(spec, batches, epochs, turns).starts[2:]
+            spent[spec] = time.thread_time(), (starts[-1] - starts[0]) / (len(starts) - 1)
+            print(f"{spec} took {spent[spec][0]:.1f} s", flush=True)
         finally:
             turns.leave()
 
@@ -125,9 +126,8 @@ def main() -> None:
     batch = [torch.randn(64, 3, args.size, args.size), torch.randint(10, (64,))]
     spent, plain = seconds(args.contenders, [batch] * args.steps, 2), args.contenders[0]
     for spec in args.contenders:
-        print(
-            f"{spec:22} {spent[spec] / spent[plain]:.3f} times, {held[spec] - held[plain]:.2f} extra copies"
-        )
+        (whole, step), extra = spent[spec], held[spec] - held[plain]
+        print(f"{spec:22} {whole / spent[plain][0]:.3f} times, {step:.3f} s a step, {extra:.2f} extra copies")
 
 
 if __name__ == "__main__":
