@@ -46,7 +46,8 @@ class BoundBudget(ByteBudget):
             least += size
         if self.max_bytes < least:
             raise SetupError(
-                f"The smallest budget that this model can meet is {least} bytes, and max_bytes is "
+                f"The smallest budget that this model can meet is {least} bytes, whatever its weights, and "
+                "max_bytes is "
                 f"{self.max_bytes}. The header and the tensors that the budget does not cover take {rest}. "
                 "Raise max_bytes, or cover more tensors, as with a pattern for the biases."
             )

@@ -1,6 +1,6 @@
 """What `compress` and the ONNX export share: a config's model with stored weights."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.packed_weights import PackedWeights
 from lightning_admm.cli.trainer_command import TrainerCommand
-from lightning_admm.core.calls import as_call, without_labels
+from lightning_admm.core.calls import inputs_of
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
 
@@ -89,4 +89,5 @@ class ModelCommand(TrainerCommand):
                 f"{self.command} needs the inputs of training batches. Add `data` to the config."
             )
         for batch in islice(source.train_dataloader(), count):
-            yield batch if isinstance(batch, Mapping) else without_labels(self.model, as_call(batch))[0]
+            (args, kwargs), _ = inputs_of(self.model, batch)
+            yield kwargs or args

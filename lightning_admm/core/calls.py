@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from inspect import Parameter
 from typing import Any
 
 import torch
@@ -25,6 +26,9 @@ def check_model(model: object, caller: str) -> None:
             raise SetupError(
                 f"{name} is sharded or has no values yet. Give {caller} a model with whole, loaded weights."
             )
+    # A LightningModule inherits a forward that only raises.
+    if getattr(model.forward, "__qualname__", "") in ("_forward_unimplemented", "LightningModule.forward"):
+        raise SetupError(f"{type(model).__name__} has no forward. Add one, or give {caller} its network.")
 
 
 def as_call(batch: object) -> Call:
@@ -40,15 +44,33 @@ def as_call(batch: object) -> Call:
     )
 
 
-def without_labels(model: nn.Module, call: Call) -> Call:
-    """The call without the positional arguments that `forward` has no place for."""
+def inputs_of(model: nn.Module, batch: object) -> tuple[Call, str | None]:
+    """The batch without the entries that `forward` has no place for, and a warning about labels, if due."""
+    args, kwargs = as_call(batch)
     try:
-        kinds = [parameter.kind for parameter in inspect.signature(model.forward).parameters.values()]
+        places = list(inspect.signature(model.forward).parameters.values())
     except ValueError:  # TorchScript hides its signature
-        return call
-    if inspect.Parameter.VAR_POSITIONAL in kinds:
-        return call
-    return call[0][: sum(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)], call[1]
+        return (args, kwargs), None
+    kinds, forward = {place.kind for place in places}, f"{type(model).__name__}.forward"
+    positional = [place for place in places if place.kind < Parameter.VAR_POSITIONAL]
+    names = {place.name for place in places}
+    kept = args if Parameter.VAR_POSITIONAL in kinds else args[: len(positional)]
+    named = {key: v for key, v in kwargs.items() if key in names or Parameter.VAR_KEYWORD in kinds}
+    if kwargs and not named:
+        raise SetupError(f"{forward} takes none of the keys {list(kwargs)}. Use its names, {sorted(names)}.")
+    optional = [place.name for place in positional[1 : len(args)] if place.default is not Parameter.empty]
+    doubt = None
+    if optional:
+        doubt = (
+            f"An entry of the batch goes to the optional argument {optional[-1]!r} of {forward}. If it holds "
+            "labels, leave it out. If it belongs there, give the batch as a mapping."
+        )
+    elif len(kept) + len(named) < len(args) + len(kwargs):
+        doubt = (
+            f"A batch has more entries than {forward} takes, so the others were left out as labels. "
+            "If they are not labels, give only the model's inputs."
+        )
+    return (kept, named), doubt
 
 
 def on_device_of(model: nn.Module, call: Call) -> Call:

@@ -1,14 +1,16 @@
 """Decide which parameters each constraint covers."""
 
 import re
+import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from torch import nn
 
-from lightning_admm.constraints import Channels, Constraint
+from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Uniform
 from lightning_admm.constraints.layout import layout_of
+from lightning_admm.core import shards
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 
@@ -39,7 +41,7 @@ def as_rules(constraints: Constraints) -> dict[str, Constraint | None]:
         if not (rule is None or isinstance(rule, Constraint)):
             where = f" under {pattern!r}" if isinstance(constraints, Mapping) else ""
             raise SetupError(
-                f"{rule!r}{where} is not a constraint. "
+                f"{reprlib.repr(rule)}{where} is not a constraint. "
                 "Pass one such as Binary(), or a mapping such as {'head.*': None, '*': Binary()}."
             )
     if all(rule is None for rule in rules.values()):
@@ -101,6 +103,7 @@ def resolve(
         constraint = _agreed({slot.name: rules[p] for slot in names if (p := winners[slot]) is not None})
         if constraint is not None:
             chosen.append((_target(names, model), constraint))
+            _check_padding(names[0], constraint)
     return _grouped(chosen if frozen else _trainable(chosen), slots)
 
 
@@ -165,6 +168,16 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
     # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
     layouts = [layout_of(slot.layer, slot.attribute) for slot in names]
     return Target(first.name, first.parameter, min(layouts, key=lambda layout: layout.transposed))
+
+
+def _check_padding(slot: _Slot, constraint: Constraint) -> None:
+    row, weight = getattr(slot.layer, "padding_idx", None), slot.parameter
+    lacks_zero = isinstance(constraint, Binary | Uniform | ByteBudget) and not shards.is_sharded(weight)
+    if lacks_zero and row is not None and slot.attribute == "weight" and not weight[row].any():
+        warn(
+            f"The padding row of {slot.name} need not stay zero under {constraint!r}. If the model does not "
+            "mask its padding, map that weight to Ternary(), a sparsity or None."
+        )
 
 
 def _trainable(chosen: list[tuple[Target, Constraint]]) -> list[tuple[Target, Constraint]]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lightning_admm.core.calls import Call, as_call, check_model, evaluating, on_device_of
+from lightning_admm.core.calls import Call, check_model, evaluating, inputs_of, on_device_of
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
 from lightning_admm.storage.onnx_check import check_in_runtime
@@ -41,7 +41,10 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
     """
     _check(model, example, path, batch_axis)
     model = getattr(model, "_orig_mod", model)
-    call = on_device_of(model, as_call(example))
+    call, doubt = inputs_of(model, example)
+    if doubt:
+        warn(doubt)
+    call = on_device_of(model, call)
     if batch_axis is not None:
         # The tracer takes a length of 1 for a constant.
         call = _with_two_samples(call, batch_axis)

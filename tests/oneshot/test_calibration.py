@@ -5,10 +5,12 @@ import gc
 import itertools
 import tempfile
 from collections import Counter, UserDict
+from dataclasses import make_dataclass
 from pathlib import Path
 
 import pytest
 import torch
+from lightning import LightningModule
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -201,6 +203,8 @@ def test_a_model_without_gradients_still_shares_a_budget():
         ([torch.ones(4, 12), torch.full((4, 12), torch.nan)], "Batch 1 holds NaN"),
         ([torch.ones(4, 12), torch.full((4, 12), torch.inf)], "In batch 1, NaN or infinity reaches 0.weight"),
         ([torch.full((4, 12), 1e25)], "too large"),
+        ((torch.ones(4, 12), torch.ones(4)), "one pair of inputs and labels"),
+        ([{"image": torch.ones(4, 12)}], "none of the keys"),
         (["text"], "A batch is a str"),
         (None, "batches is a NoneType"),
         ([torch.ones(1, 12)] * 5000, "more than 4096"),
@@ -227,3 +231,36 @@ def test_an_error_after_some_layers_leaves_the_model_as_it_was(error):
         compress(model := copy.deepcopy(dense), [torch.randn(32, 12)], Binary())
     assert same_state(model, dense)
     assert model.training
+
+
+def test_labels_under_a_key_are_left_out_and_those_in_an_optional_argument_are_named():
+    class Scaled(nn.Linear):
+        def forward(self, x, scale=1.0):
+            return super().forward(x) * scale
+
+    x, y = torch.randn(16, 12), torch.ones(16, 1)
+    with pytest.warns(ADMMWarning, match="left out as labels"):
+        assert compress(Scaled(12, 4), [{"x": x, "labels": y}], Binary())[0].rows == 16
+    with pytest.warns(ADMMWarning, match="optional argument 'scale'"):
+        compress(Scaled(12, 4), [(x, y)], Binary())
+
+
+def test_a_module_without_forward_is_refused():
+    module = LightningModule()
+    module.net = mlp(12, 4)
+    with pytest.raises(SetupError, match="has no forward"):
+        compress(module, [torch.randn(4, 12)], Binary())
+
+
+def test_a_padding_row_that_cannot_stay_zero_is_named():
+    with pytest.warns(ADMMWarning, match="padding row of weight"):
+        compress(nn.Embedding(9, 4, padding_idx=0), [torch.arange(9)], Binary())
+
+
+def test_outputs_in_a_dataclass_share_a_budget_as_those_in_a_mapping_do():
+    results = []
+    for kind in (dict, make_dataclass("Outputs", ["logits"])):
+        torch.manual_seed(0)
+        results.append(Wired(lambda m, x, kind=kind: kind(logits=m.c(m.b(m.a(x))))))
+        compress(results[-1], [correlated(64, 12)], Sparse(0.3))
+    assert same_state(*results)

@@ -45,7 +45,9 @@ def run(command: str, arguments: list[str]) -> None:
     kind = options.format or ("onnx" if output and output.suffix.lower() == ".onnx" else "packed")
     if kind == "packed" and options.config:
         raise SetupError("A packed file needs no --config. Drop it, or add --format onnx.")
-    is_packed_to_onnx = kind == "onnx" and source.suffix.lower() == _SUFFIXES["packed"] and source.is_file()
+    is_packed_to_onnx = kind == "onnx" and source.suffix.lower() == _SUFFIXES["packed"]
+    if is_packed_to_onnx and not source.is_file():
+        raise SetupError(f"There is no packed file {source}. `fit` and `compress` print the path of theirs.")
     checkpoint = {} if is_packed_to_onnx else read_checkpoint(source)
     output = output or source.with_suffix(_SUFFIXES[kind])
     if output.is_file() and output.samefile(source):

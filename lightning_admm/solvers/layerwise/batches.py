@@ -1,12 +1,12 @@
 """Read the calibration batches once, so that every pass sees the same ones."""
 
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from lightning_admm.core.calls import Call, as_call, on_device_of, without_labels
+from lightning_admm.core.calls import Call, inputs_of, on_device_of
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.solvers.layerwise.scratch import Scratch
 
@@ -19,14 +19,15 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
         batches = [batches]
     if not isinstance(batches, Iterable):
         raise SetupError(f"batches is a {type(batches).__name__}. Give a list of batches or a DataLoader.")
+    if isinstance(batches, tuple | list) and _is_inputs_and_labels(batches):
+        raise SetupError("batches looks like one pair of inputs and labels. Put it in a list: [(x, y)].")
     _check_count(_length(batches))
     calls: list[Call] = []
-    dropped = False
+    doubts: list[str] = []
     for index, batch in enumerate(batches):
         _check_count(index + 1)
-        given = as_call(batch)
-        call = without_labels(model, given)
-        dropped |= len(call[0]) < len(given[0])
+        call, doubt = inputs_of(model, batch)
+        doubts += [doubt] if doubt else []
         if any(isinstance(leaf, Tensor) and _has_nan(leaf) for leaf in tree_leaves(call)):
             raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
         calls.append(scratch.store(on_device_of(model, call)))
@@ -34,12 +35,17 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
         raise SetupError(
             "There is no batch to calibrate on. Give at least one. An iterator that was read before is empty."
         )
-    if dropped:
-        warn(
-            f"The batches have more entries than {type(model).__name__}.forward takes, so the last ones were "
-            "left out as labels. If they are not labels, give only the model's inputs."
-        )
+    if doubts:
+        warn(doubts[0])
     return calls
+
+
+def _is_inputs_and_labels(entries: Sequence[Any]) -> bool:
+    return (
+        len(entries) == 2
+        and all(isinstance(e, Tensor) for e in entries)
+        and entries[0].ndim > entries[1].ndim
+    )
 
 
 def _has_nan(tensor: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,8 @@ def _probe(outputs: Any, generator: torch.Generator) -> Tensor:
 
     Outputs that are named `logits` count by their distribution, and all others by their squared error.
     """
+    if is_dataclass(outputs) and not isinstance(outputs, Mapping):
+        outputs = {field.name: getattr(outputs, field.name) for field in fields(outputs)}
     logits = outputs.get("logits") if isinstance(outputs, Mapping) else None
     if isinstance(logits, Tensor) and logits.shape[-1] > 1:
         scores = widen(logits).flatten(0, -2)
@@ -101,8 +103,8 @@ def curvatures(calibration: Calibration, targets: Sequence[Target]) -> dict[Targ
     except RuntimeError as error:
         warn(
             f"The model's outputs give no gradient ({str(error).splitlines()[0]}), so the budget is "
-            "shared as if all layers mattered alike. Let forward return differentiable tensors, or set each "
-            "layer's constraint yourself."
+            "shared as if all layers mattered alike. Make the model outside inference_mode and let forward "
+            "return differentiable tensors, or set each layer's constraint yourself."
         )
         sums = {}
     found = {
