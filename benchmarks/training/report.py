@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import mean, stdev
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from benchmarks.training import plan
 from benchmarks.training.contender import GRIDS, SPARSITIES
@@ -119,11 +120,17 @@ def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
                         *point, "os^vD"[number], color=f"C{number}", label=NAMES[name], zorder=9 - number
                     )
                     if name == "auto":
-                        axes.annotate(cell[1], point, xytext=(5, 3), textcoords="offset points", fontsize=8)
+                        axes.annotate(cell[1], point, xytext=(5, 5), textcoords="offset points", fontsize=8)
             level = scores.mean(cell, "auto", "dense")
             axes.axhline(level, color="grey", linestyle="--", linewidth=1, label="Dense")
         axes.set(title=task + " (held out)" * TASKS[task].held_out, xlabel="File, kB", ylabel="Test score, %")
-        axes.margins(0.2, 0.12)
+        axes.margins(y=0.12)
+        axes.set(xscale="log", xlim=(axes.dataLim.xmin / 1.4, axes.dataLim.xmax * 1.7))
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 3, 5, 7) if axes.dataLim.width < 20 else (1, 2, 5)),
+            major_formatter=StrMethodFormatter("{x:g}"),
+            minor_locator=NullLocator(),
+        )
     labels = dict(zip(*reversed(panels[0].get_legend_handles_labels()), strict=True))
     key.legend(labels.values(), labels, loc="center", frameon=False)
     key.axis("off")
