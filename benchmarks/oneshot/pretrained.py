@@ -1,6 +1,6 @@
-"""One-shot compression of ResNet-18 and of a sentence encoder, beside rounding and magnitude pruning.
+"""One-shot compression of three pretrained models, beside rounding and magnitude pruning.
 
-ResNet-18 sees CIFAR-10 images at 128 pixels, and the encoder lines of Shakespeare. Neither comes with
+ResNet-18 and DINOv2 see enlarged CIFAR-10 images, and MiniLM lines of Shakespeare. None comes with
 labels for these, so the scores compare each model with its dense self on held-out inputs.
 """
 
@@ -60,6 +60,24 @@ def resnet(folder: Path) -> Setup:
     )
 
 
+def nearest(embeddings: Tensor) -> Tensor:
+    unit = nn.functional.normalize(embeddings)
+    return (unit @ unit.T).fill_diagonal_(-1).argmax(1)
+
+
+def vision_transformer(folder: Path) -> Setup:
+    from transformers import AutoModel
+
+    calibration, held_out = cifar_images(folder, "train", 128, 84), cifar_images(folder, "test", 256, 84)
+    return Setup(
+        AutoModel.from_pretrained("facebook/dinov2-small").eval(),
+        "encoder.*",
+        list(calibration.split(32)),
+        lambda model: torch.cat([model(images).pooler_output for images in held_out.split(32)]),
+        nearest,
+    )
+
+
 def encoder(folder: Path) -> Setup:
     from transformers import AutoModel, AutoTokenizer
 
@@ -68,11 +86,6 @@ def encoder(folder: Path) -> Setup:
     tokenize = partial(AutoTokenizer.from_pretrained(name), padding=True, return_tensors="pt")
     held_out = tokenize(lines[-256:])
     mask = held_out.attention_mask[..., None]
-
-    def nearest(embeddings: Tensor) -> Tensor:
-        unit = nn.functional.normalize(embeddings)
-        return (unit @ unit.T).fill_diagonal_(-1).argmax(1)
-
     return Setup(
         AutoModel.from_pretrained(name).eval(),
         "encoder.*",
@@ -82,7 +95,7 @@ def encoder(folder: Path) -> Setup:
     )
 
 
-MODELS = {"resnet18": resnet, "minilm": encoder}
+MODELS = {"resnet18": resnet, "minilm": encoder, "dinov2": vision_transformer}
 
 
 @cache

@@ -11,8 +11,9 @@ from torch.nn import functional
 
 from lightning_admm import L1, Binary, Joint, NofM, Sparse, Uniform, compress
 from lightning_admm.constraints.layout import Layout
-from lightning_admm.solvers.layerwise import products
+from lightning_admm.solvers.layerwise import products, sinks
 from lightning_admm.solvers.layerwise.moments import Moments
+from lightning_admm.solvers.layerwise.sinks import quieted
 from lightning_admm.solvers.layerwise.solver import Form, solve
 from lightning_admm.solvers.layerwise.uses import RECOGNISED
 from tests.cases import is_feasible
@@ -47,6 +48,48 @@ def test_the_target_undoes_a_linear_distortion_of_the_inputs():
     moments = Moments(weight[None])
     moments.add((dense @ distortion)[None], (dense - dense @ distortion)[None])
     torch.testing.assert_close(moments.problem().best[0], weight @ distortion.inverse().T, atol=0.03, rtol=0)
+
+
+def with_sinks(count, spread):
+    """Every twentieth row fires eight inputs of its own, and the first of them meets huge weights."""
+    rows = correlated(count, 64)
+    rows[:, :8] = 0
+    rows[::20, :8] = 4 * rows.std() * (1 + spread * torch.randn(count // 20, 8))
+    weight = torch.randn(64, 64)
+    weight[:2, 0] = 200
+    return weight, rows
+
+
+def test_the_mean_of_loud_rows_keeps_3_percent_and_their_differences_stay():
+    weight, rows = with_sinks(2000, 0.05)
+    rows[::20, 0] *= 10
+    quiet, lost = (x[0] for x in quieted(weight[None], rows[None], 2 * rows[None]))
+    others = torch.arange(2000) % 20 != 0
+    assert torch.equal(quiet[others], rows[others])
+    torch.testing.assert_close(lost, 2 * quiet)
+    torch.testing.assert_close(quiet[::20].diff(dim=0), rows[::20].diff(dim=0), atol=1e-3, rtol=0)
+    share = 100 * (weight @ quiet[::20].mean(0)).square().sum() / (rows[others] @ weight.T).square().sum()
+    assert share == pytest.approx(0.03, rel=1e-3)
+
+
+@pytest.mark.parametrize("background", [0.0, 0.01])
+def test_rows_that_are_merely_large_count_in_full(background):
+    weight, rows = torch.randn(1, 16, 32), torch.randn(1, 500, 32) + 1
+    rows[:, 50:] *= background
+    assert torch.equal(quieted(weight, rows, None)[0], rows)
+
+
+def test_sinks_do_not_spoil_the_other_rows(monkeypatch):
+    weight, rows = with_sinks(2000, 0.01)
+    others = rows[torch.arange(2000) % 20 != 0]
+
+    def error():
+        y = solve(problem_for(weight, rows), Uniform(4), Form(weight.shape), weight.dtype)
+        return float((others @ (y - weight).T).norm())
+
+    ours = error()
+    monkeypatch.setattr(sinks, "_LOUD", torch.inf)
+    assert ours < 0.8 * error()
 
 
 def test_binary_comes_near_brute_force():

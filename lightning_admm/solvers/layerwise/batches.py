@@ -23,11 +23,11 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
         raise SetupError("batches looks like one pair of inputs and labels. Put it in a list: [(x, y)].")
     _check_count(_length(batches))
     calls: list[Call] = []
-    doubts: list[str] = []
+    first_doubt: str | None = None
     for index, batch in enumerate(batches):
         _check_count(index + 1)
         call, doubt = inputs_of(model, batch)
-        doubts += [doubt] if doubt else []
+        first_doubt = first_doubt or doubt
         if any(isinstance(leaf, Tensor) and _has_nan(leaf) for leaf in tree_leaves(call)):
             raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
         calls.append(scratch.store(on_device_of(model, call)))
@@ -35,8 +35,8 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
         raise SetupError(
             "There is no batch to calibrate on. Give at least one. An iterator that was read before is empty."
         )
-    if doubts:
-        warn(doubts[0])
+    if first_doubt:
+        warn(first_doubt)
     return calls
 
 

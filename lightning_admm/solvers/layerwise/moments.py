@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_admm.constraints.exact import widen
 from lightning_admm.solvers.layerwise.products import add_lower_gram_, product_dtype
+from lightning_admm.solvers.layerwise.sinks import quieted
 
 DAMPING = 0.01
 """The share of its mean diagonal that is added to H."""
@@ -50,7 +51,7 @@ class Moments:
 
     def add(self, rows: Tensor, lost: Tensor | None, part: slice = slice(None)) -> None:
         """Add XᵀX, and W₀ (X₀ − X)ᵀ X given `lost` = X₀ − X, to this part of the groups."""
-        rows = rows.to(self.gram.dtype)
+        rows, lost = quieted(self.weight[part], rows.to(self.gram.dtype), lost)
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:
