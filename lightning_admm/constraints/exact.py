@@ -19,6 +19,11 @@ def widen(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+def indicator(mask: Tensor, like: Tensor) -> Tensor:
+    """The mask as ones and zeros in `like`'s dtype. On a CPU, a product with it is far faster than a fill."""
+    return mask.view(torch.uint8).to(like.dtype)
+
+
 def dequantize(codes: Tensor, scales: Tensor) -> Tensor:
     """The product of codes and scales, rounded once to the scales' dtype, with no negative zero."""
     return (codes * widen(scales)).add_(0.0).to(scales.dtype)

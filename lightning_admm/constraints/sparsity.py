@@ -54,7 +54,7 @@ class Sparsity(Constraint):
         return (torch.where(mask, z, 0).add_(0.0) for mask, z in zip(masks, zs, strict=True))
 
     def pattern(self, y: Tensor) -> Tensor:
-        return y != 0
+        return y.bool()
 
 
 class Sparse(Sparsity):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from lightning_admm.constraints import Grid, Joint
-from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.exact import indicator, widen
 from lightning_admm.core import learned_scales, stride
 from lightning_admm.core.method import Clock, Phase
 from lightning_admm.core.residuals import Residuals, measure
@@ -14,6 +14,11 @@ from lightning_admm.core.targets import Group
 
 _LARGEST_PULL = 0.5
 _PASSES = 6  # with more epochs scales learn more slowly, as they would only make a network overconfident
+
+
+def _fading_pull(rate: float, clock: Clock) -> float:
+    """The share of the way that one step covers, for a rate over the stage that fades to its end."""
+    return min(rate * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
 
 
 class StraightThrough(Stage):
@@ -44,14 +49,14 @@ class StraightThrough(Stage):
         return self.group.project(self.latent)
 
     def advance(self, clock: Clock) -> None:
-        before, self.residuals = self.before or list(self.answer()), Residuals()
-        k = min(self.pull * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
+        before, k, sums = self.before or list(self.answer()), _fading_pull(self.pull, clock), []
         for x, y, latent in zip(self.group.weights(), before, self.latent, strict=True):
             latent.add_(widen(x) - y).lerp_(widen(y), k)
         for i, (target, y) in enumerate(zip(self.targets, self.follow(clock), strict=True)):
             if clock.logged:
-                self.residuals += measure(self.group.constraint, target, self.latent[i], y, before[i], 0.0)
+                sums.append(measure(self.group.constraint, target, self.latent[i], y, before[i]))
             target.x.copy_(y)
+        self.residuals = Residuals.read(sums, rho=0.0)
 
 
 class GridStraightThrough(StraightThrough):
@@ -90,7 +95,7 @@ class GridStraightThrough(StraightThrough):
                 self._slopes[i] = learned_scales.slopes(self.grid, terms)
 
     def follow(self, clock: Clock) -> Iterator[Tensor]:
-        k = min(self.drift * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
+        k = _fading_pull(self.drift, clock)
         rate = self.rate * stride.rate(clock) * stride.novelty(clock, _PASSES)
         for i, target in enumerate(self.targets):
             latent = target.whole(self.latent[i])
@@ -139,7 +144,7 @@ class FixedMask(Stage):
 
     def advance(self, clock: Clock) -> None:
         for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
-            x.masked_fill_(pruned, 0)
+            x.mul_(indicator(~pruned, x))
 
     def answer(self) -> Iterator[Tensor]:
         return map(lambda x, pruned: x.masked_fill(pruned, 0), self.group.weights(), self.pruned)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints import Joint, Sparsity
-from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.exact import indicator, widen
 from lightning_admm.constraints.lazy import Lazy
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.method import Clock, Phase
@@ -79,7 +79,7 @@ class Pruning(Stage):
     def advance(self, clock: Clock) -> None:
         k, self.before = min(self.rho * clock.pace, _LARGEST_PULL), []
         for x, z, pruned in zip(self.group.weights(), self._shifted(), self.pruned, strict=True):
-            x.addcmul_(z, pruned, value=-k)
+            x.addcmul_(z, indicator(pruned, z), value=-k)
         due = int(clock.progress * self.pull.iterations)
         if due > self.iterations:
             self.iterations = due
@@ -92,14 +92,18 @@ class Pruning(Stage):
             wholes = self.sparsity.project_all(self.group.wholes(zs), self.importances(), tightness)
             return self.group.parts(wholes)
 
-        xs, zs, self.residuals = self.group.weights(), self._shifted(), Residuals()
+        xs, sums = self.group.weights(), []
         for i, y in enumerate(y_update(prox, xs, self.lam, self.rho)):
-            previous = zs[i].masked_fill_(self.pruned[i], 0)
-            self.residuals += measure(self.sparsity, self.targets[i], xs[i], y, previous, self.rho)
-            self.pruned[i] = y == 0
-        for x, z, lam, pruned in zip(xs, zs, self.lam, self.pruned, strict=True):
-            dual_update_(lam, x, z.masked_fill_(pruned, 0), self.pull.dual_step * self.rho)
+            sums.append(measure(self.sparsity, self.targets[i], xs[i], y, self._y(i)))
+            self.pruned[i] = ~y.bool()
+        for i, x in enumerate(xs):
+            dual_update_(self.lam[i], x, self._y(i), self.pull.dual_step * self.rho)
+        self.residuals = Residuals.read(sums, self.rho)
         self.rho = self.pull.first * (self.pull.last / self.pull.first) ** progress
+
+    def _y(self, index: int) -> Tensor:
+        z = self._shifted()[index]
+        return z.mul_(indicator(~self.pruned[index], z))
 
     def _shifted(self) -> Sequence[Tensor]:
         return Lazy(lambda x, lam: shifted(x, lam, self.rho), self.group.weights(), self.lam)

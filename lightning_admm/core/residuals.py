@@ -1,5 +1,6 @@
 """How far an iteration is from convergence."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import torch
@@ -19,6 +20,12 @@ class Residuals:
     x_squared: float = 0.0
     changed: float = 0.0
     entries: float = 0.0
+
+    @classmethod
+    def read(cls, sums: Sequence[Tensor], rho: float) -> "Residuals":
+        """Add up what `measure` gave for each target. This waits for the device, once."""
+        rows = torch.stack([row.to(sums[0].device) for row in sums]).tolist() if sums else []
+        return sum((cls(gap, rho * rho * moved, *rest) for gap, moved, *rest in rows), cls())
 
     def __add__(self, other: "Residuals") -> "Residuals":
         return Residuals(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -44,15 +51,13 @@ class Residuals:
         return self.changed / max(self.entries, 1)
 
 
-def measure(
-    constraint: Constraint, target: Target, x: Tensor, y: Tensor, previous: Tensor, rho: float
-) -> Residuals:
-    """The residuals of one target whose y has just replaced `previous`."""
+def measure(constraint: Constraint, target: Target, x: Tensor, y: Tensor, previous: Tensor) -> Tensor:
+    """The sums of `Residuals` at ρ = 1, on the device, for a target whose y has just replaced `previous`."""
     x, y, previous = (target.whole(part).to(y.device) for part in (x, y, previous))
-    dtype, squares, changed = torch.promote_types(y.dtype, torch.float32), [], []
+    dtype, rows = torch.promote_types(y.dtype, torch.float32), []
     for own_x, own_y, own_previous in in_pieces(x, y, previous):
         vectors = own_x - own_y, own_y - own_previous, own_x
-        squares.append(torch.stack([torch.linalg.vector_norm(v, dtype=dtype) for v in vectors]).square())
-        changed.append(torch.count_nonzero(constraint.pattern(own_y) != constraint.pattern(own_previous)))
-    primal, moved, size = torch.stack(squares).sum(0).tolist()
-    return Residuals(primal, rho * rho * moved, size, int(torch.stack(changed).sum()), y.numel())
+        squares = [torch.linalg.vector_norm(v, dtype=dtype).square() for v in vectors]
+        changed = torch.count_nonzero(constraint.pattern(own_y) != constraint.pattern(own_previous))
+        rows.append(torch.stack([*squares, changed, changed.new_full((), own_y.numel())]))
+    return torch.stack(rows).sum(0)

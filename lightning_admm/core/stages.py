@@ -81,11 +81,12 @@ class Staged(Method):
 
     def _move(self, clock: Clock) -> None:
         stage, stages = self.stage, self.recipe.stages
-        stage.moved = [
-            stride.reshape_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
-            for i, before in enumerate(stage.before)
-            for pruned in [stage.pruned[i] if stage.pruned else None]
-        ]
+        stage.moved = moved = list[Tensor]()
+        for i, before in enumerate(stage.before):
+            pruned = stage.pruned[i] if stage.pruned else None
+            moved.append(
+                stride.reshape_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
+            )
         start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
         progress = min((clock.progress - start) / (end - start), 1.0)
         stage.advance(Clock(progress, clock.pace / (end - start), logged=clock.logged, passes=clock.passes))

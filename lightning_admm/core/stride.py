@@ -11,7 +11,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.exact import indicator, widen
 from lightning_admm.core import shards, whitening
 from lightning_admm.core.method import Clock
 from lightning_admm.core.targets import Group, Target
@@ -109,9 +109,10 @@ def reshape_(
     Returns:
         Whether the optimizer moved the target at all.
     """
+    free = None if pruned is None else indicator(~pruned, before)
 
     def kept(values: Tensor) -> Tensor:
-        return values if pruned is None else values.masked_fill_(pruned, 0)
+        return values if free is None else values.mul_(free)
 
     step, mean = kept(widen(target.x) - before), marks["mean"]
     length, size = norms(target, step, before)
@@ -122,6 +123,6 @@ def reshape_(
         power = stride.power(distance / size, clock)
         turned = kept(target.part(whitening.whitened(target.whole(step), length, marks["spectrum"], power)))
         gain = gain * (length / norms(target, turned)[0]).nan_to_num_(1.0, 1.0)
-    start = before if pruned is None else torch.where(pruned, target.x, before)
+    start = before if free is None else target.x.lerp_(before, free)
     torch.addcmul(start, turned, gain, out=target.x)
     return length > 0

@@ -225,15 +225,15 @@ class Textbook(Method):
 
         if self.settings.order == "dual-first":
             ascend()
-        residuals = Residuals()
+        sums = []
         constraints = [group.constraint for group in self.groups for _ in group.targets]
         seed = self.seed + 1_000_003 * self.iterations
         for i, y in enumerate(self.settings.update(self.groups, ys, lams, self.rho, seed)):
-            residuals += measure(constraints[i], self.targets[i], self.targets[i].x, y, ys[i], self.rho)
+            sums.append(measure(constraints[i], self.targets[i], self.targets[i].x, y, ys[i]))
             ys[i] = y.to(lams[i].device)
         if self.settings.order == "projection-first":
             ascend()
-        return residuals
+        return Residuals.read(sums, self.rho)
 
     def answer(self) -> Iterator[Tensor]:
         """P(y). If the run ends within an x-update, y is what closing that x-update gives."""
