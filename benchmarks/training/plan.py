@@ -28,7 +28,12 @@ DISTANT = {
     ("fashion-mlp", "binary", "standard"): ["textbook:0.3"],
     ("fashion-mlp", "0.03", "standard"): ["lightning", "textbook:0.03"],
 }
-ABLATED = [("fashion-mlp", "constant"), ("fashion-mlp", "fine-tuning"), ("fashion-cnn", "one-epoch")]
+ABLATED = [
+    ("fashion-mlp", "constant"),
+    ("fashion-mlp", "fine-tuning"),
+    ("fashion-cnn", "one-epoch"),
+    ("fashion-autoencoder", "one-epoch"),
+]
 
 
 def peers_of(cell: Cell) -> list[str]:
