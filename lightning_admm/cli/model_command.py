@@ -5,14 +5,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.packed_weights import PackedWeights
 from lightning_admm.cli.trainer_command import TrainerCommand
-from lightning_admm.core.calls import inputs_of
+from lightning_admm.core.calls import check_forward, inputs_of
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
 
@@ -63,10 +63,7 @@ class ModelCommand(TrainerCommand):
 
     def _run_subcommand(self, subcommand: str) -> None:
         model, packed, checkpoint = self.model, self.packed, self.checkpoint
-        if not is_overridden("forward", model, LightningModule):
-            raise SetupError(
-                f"{self.command} calls the model, and {type(model).__name__} has no forward. Add one."
-            )
+        check_forward(model, self.command)
         weights = PackedWeights(packed) if packed else _CheckpointWeights(checkpoint) if checkpoint else None
         self._set_up()
         model.configure_model()

@@ -26,9 +26,13 @@ def check_model(model: object, caller: str) -> None:
             raise SetupError(
                 f"{name} is sharded or has no values yet. Give {caller} a model with whole, loaded weights."
             )
-    # A LightningModule inherits a forward that only raises.
+    check_forward(model, caller)
+
+
+def check_forward(model: nn.Module, caller: str) -> None:
+    """Refuse a module that inherits a `forward` which only raises, as a LightningModule may."""
     if getattr(model.forward, "__qualname__", "") in ("_forward_unimplemented", "LightningModule.forward"):
-        raise SetupError(f"{type(model).__name__} has no forward. Add one, or give {caller} its network.")
+        raise SetupError(f"{caller} calls the model, and {type(model).__name__} has no forward. Add one.")
 
 
 def as_call(batch: object) -> Call:

@@ -164,9 +164,9 @@ class Textbook(Method):
             return
         squares = torch.zeros(3, dtype=torch.float64)
         for (target, y, _), previous in zip(self._terms(), self.x_previous, strict=True):
-            grad = target.parameter.grad
-            gradient = torch.zeros_like(y) if grad is None else shards.local(grad) / gradient_scale
-            vectors = (widen(gradient), target.x - y, target.x - previous.to(y.device))
+            scaled = target.gradient()
+            gradient = torch.zeros_like(widen(y)) if scaled is None else scaled / gradient_scale
+            vectors = (gradient, target.x - y, target.x - previous.to(y.device))
             squares += shards.total(torch.stack([v.square().sum() for v in vectors]), target.parameter).cpu()
         gradient_norm, gap, moved = squares.sqrt().tolist()
         self._solved = rule.is_met(gradient_norm, gap, moved, self.rho)
