@@ -59,15 +59,28 @@ METHODS = {
 }
 
 
+def load_model() -> nn.Module:
+    return AutoModelForCausalLM.from_pretrained(MODEL, use_cache=False).eval()
+
+
+def compare(model: nn.Module, dense: nn.Module, rows: Tensor) -> Tensor:
+    """The loss on these rows, and the KL divergence from the dense model's predictions, in nats a token."""
+    outputs, expected = model(rows, labels=rows), dense(rows).logits.log_softmax(2)
+    divergence = (expected.exp() * (expected - outputs.logits.log_softmax(2))).sum(2).mean()
+    return torch.stack([outputs.loss, divergence])
+
+
 @torch.no_grad()
 def trial(method: str, target: str, batches: list[Tensor], held_out: Tensor) -> dict[str, Any]:
-    model, solver = AutoModelForCausalLM.from_pretrained(MODEL, use_cache=False).eval(), Stopwatch()
+    model, solver = load_model(), Stopwatch()
     began = time.process_time()
     METHODS[method](model, batches, target, solver)
     seconds = time.process_time() - began
-    losses = torch.stack([model(rows, labels=rows).loss for rows in held_out.split(2)])
+    dense = load_model()
+    losses, divergences = torch.stack([compare(model, dense, rows) for rows in held_out.split(2)]).T
     return {
         "perplexity": round(losses.mean().exp().item(), 2),
+        "divergence": round(divergences.mean().item(), 4),
         "seconds": round(seconds, 1),
         "solver_seconds": round(solver.seconds, 1),
         "losses": [round(loss, 4) for loss in losses.tolist()],

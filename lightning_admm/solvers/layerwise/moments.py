@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.exact import widen
-from lightning_admm.solvers.layerwise.products import add_lower_gram_, product_dtype
+from lightning_admm.solvers.layerwise.products import add_lower_gram_, chained
 from lightning_admm.solvers.layerwise.sinks import quieted
 
 DAMPING = 0.01
@@ -55,8 +55,7 @@ class Moments:
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:
-            fast = product_dtype(self.weight)
-            self.drift[part] += (self.weight[part].to(fast) @ lost.to(fast).mT) @ rows.to(fast)
+            self.drift[part] += chained(self.weight[part], lost, rows)
 
     def diagonal(self) -> Tensor:
         """The mean square of each input, as `[groups, 1, features]`."""

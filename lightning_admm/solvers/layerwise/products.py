@@ -5,6 +5,7 @@ from torch import Tensor
 
 _LARGE = 1 << 26
 _BAND = 384
+_SKETCH = 128
 
 
 def has_fast_bfloat16() -> bool:
@@ -29,3 +30,20 @@ def add_lower_gram_(gram: Tensor, rows: Tensor) -> None:
     for first in range(0, rows.shape[2], _BAND):
         last = first + _BAND
         gram[:, first:last, :last] += rows[..., first:last].mT @ rows[..., :last]
+
+
+def chained(weight: Tensor, lost: Tensor, rows: Tensor) -> Tensor:
+    """W Lᵀ X, to about 1%, in the order that takes fewer multiplications."""
+    (_, outputs, features), count = weight.shape, rows.shape[1]
+    weight, lost, rows = (factor.to(product_dtype(weight)) for factor in (weight, lost, rows))
+    if features * (count + outputs) < 2 * count * outputs:
+        return weight @ (lost.mT @ rows)
+    return weight @ lost.mT @ rows
+
+
+def sketched(weight: Tensor) -> Tensor:
+    """A large weight with its outputs mixed into a few at random, which keeps their norm to about 6%."""
+    if not is_large(weight) or weight.shape[1] <= _SKETCH:
+        return weight
+    mixing = torch.randn(_SKETCH, weight.shape[1], generator=torch.Generator().manual_seed(0))
+    return mixing.to(weight) @ weight / _SKETCH**0.5

@@ -8,7 +8,7 @@ match them. They must stay roughly right all the same: GPT-2 suffers when they a
 import torch
 from torch import Tensor
 
-from lightning_admm.solvers.layerwise.products import product_dtype
+from lightning_admm.solvers.layerwise.products import sketched
 
 _LOUD = 2.0
 _SHARE = 0.03
@@ -19,8 +19,7 @@ def quieted(weight: Tensor, rows: Tensor, lost: Tensor | None) -> tuple[Tensor, 
 
     What tells the loud rows apart counts in full. `lost`, which has a row for each row, follows along.
     """
-    fast = product_dtype(weight)
-    sizes = _norms((rows.to(fast) @ weight.to(fast).mT).to(rows.dtype))
+    sizes = _norms(rows @ sketched(weight).mT)
     loud = _is_loud(weight, rows, sizes)
     if not loud.any():
         return rows, lost

@@ -17,7 +17,7 @@ from lightning_admm.solvers.layerwise.moments import Problem
 from lightning_admm.solvers.layerwise.products import is_large, product_dtype
 from lightning_admm.solvers.layerwise.projectors import Projector, takes_importances
 
-ITERATIONS = {"large": 26, "small": 80}
+ITERATIONS = {"large": 24, "small": 80}
 _RELAXATION = 1.6
 _FIRST, _SETTLING, _LAST = 0.85, 3.3, 10.0
 
