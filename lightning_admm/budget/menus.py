@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_admm.budget.harm import harm
 from lightning_admm.budget.options import AS_IT_IS, LOWEST_DENSITY, Option, smallest_option
 from lightning_admm.budget.sizes import Slot
 from lightning_admm.constraints import Grid
@@ -27,7 +28,7 @@ _FEWEST_ROWS = 32
 
 @dataclass
 class Menu:
-    """A layer's options, each with its bytes in the file and the weighted squared error that it adds."""
+    """A layer's options, each with its bytes in the file and the harm of its weighted squared error."""
 
     options: list[Option]
     sizes: np.ndarray
@@ -49,7 +50,8 @@ def menu_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_is: in
         lines += [sample.dense(Option(levels, scale)) for levels in _LEVELS]
         lines += [line for levels in _LEVELS_WHEN_SPARSE for line in sample.sparse(Option(levels, scale))]
     options, sizes, errors = zip(*lines, strict=True)
-    return Menu(list(options), np.ceil(sizes), np.nan_to_num(errors, nan=1e300, posinf=1e300))
+    harms = harm(np.array(errors), sample.total)
+    return Menu(list(options), np.ceil(sizes), np.nan_to_num(harms, nan=1e300, posinf=1e300))
 
 
 def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:
@@ -83,7 +85,8 @@ class _Sample:
             v.expand(z.shape).reshape(self.channels, -1)[chosen, ::step].cpu() for v in (z, weights)
         )
         scores = saliency(self.rows, self.weights)
-        self.error_unit = float(saliency(z, importance).sum()) / (float(scores.sum()) or 1)
+        self.total = float(saliency(z, importance).sum())
+        self.error_unit = self.total / (float(scores.sum()) or 1)
         ranks = scores.flatten().argsort(descending=True, stable=True).argsort().view_as(scores)
         self.kept = np.unique([max(1, int(density * scores.numel())) for density in _TRIED_DENSITIES])
         self.masks = ranks < torch.from_numpy(self.kept)[:, None, None]

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from lightning_admm.budget import bind
-from lightning_admm.budget.shares import Shares, discounted, needs_curvature, shares_of
+from lightning_admm.budget.shares import Shares, needs_curvature, shares_of
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
@@ -95,7 +95,7 @@ def _weigh(calibration: Calibration, targets: Sequence[Target], progress: bool) 
     weighed = curvatures(calibration, targets)
     for target in tracked([t for t in calibration.order if t in weighed], "Measuring", progress):
         if found := layers.problem_of(calibration, target):
-            weighed[target] = discounted(weighed[target], float(found[0].spread.mean()))
+            weighed[target] = replace(weighed[target], spread=float(found[0].spread.mean()))
         del found
     calibration.rewind()
     return weighed

@@ -1,12 +1,12 @@
 """Give each layer a set of its own, so that one-shot compression can take the layers one at a time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_admm.budget.bound import BoundBudget, pick
+from lightning_admm.budget.harm import marginal_harms
 from lightning_admm.constraints import Ball, Channels, Constraint, Grid, Joint, NofM, Sparse
 from lightning_admm.constraints.exact import widen
 from lightning_admm.constraints.lazy import Lazy
@@ -66,8 +66,12 @@ class _SparseShares(Shares):
 
     def __init__(self, group: Group, sparse: Sparse, curvatures: Mapping[Target, Curvature]) -> None:
         super().__init__(group)
-        scores = Lazy(lambda t: saliency(t.whole(t.x), curvatures[t].importance()), group.targets)
-        for target, mask in zip(group.targets, sparse.masks(scores), strict=True):
+
+        def costs(target: Target) -> Tensor:
+            curvature = curvatures[target]
+            return marginal_harms(saliency(target.whole(target.x), curvature.importance()), curvature.spread)
+
+        for target, mask in zip(group.targets, sparse.masks(Lazy(costs, group.targets)), strict=True):
             own, whole = Sparse(count=int(mask.count_nonzero())), group.constraint
             self.sets[target] = Joint(own, whole.grid) if isinstance(whole, Joint) else own
 
@@ -111,8 +115,3 @@ def shares_of(group: Group, curvatures: Mapping[Target, Curvature]) -> Shares:
     if isinstance(sparsity, Sparse) and needs_curvature(group):
         return _SparseShares(group, sparsity, curvatures)
     return _BallShares(group, constraint) if isinstance(constraint, Ball) else Shares(group)
-
-
-def discounted(curvature: Curvature, spread: float) -> Curvature:
-    """The curvature that is left once a layer's weights have made up for each other's errors."""
-    return replace(curvature, inputs=curvature.inputs * spread)

@@ -78,7 +78,8 @@ def test_a_menu_predicts_bytes_and_errors():
         # The packer may store a ternary layer as positions and signs, which is a little smaller.
         slack = 0.2 if menu.options[line].count else 0.03 if menu.options[line].levels == 3 else 0.01
         assert menu.sizes[line] == pytest.approx(slot.measure(y), rel=slack)
-        assert menu.errors[line] == pytest.approx(float((y - z).square().sum()), rel=0.25)
+        error, energy = float((y - z).square().sum()), float(z.square().sum())
+        assert menu.errors[line] == pytest.approx(error / (1 - error / energy), rel=0.25)
 
 
 def smallest(run):

@@ -28,14 +28,16 @@ class Curvature:
     Attributes:
         gains: One factor for each output, with a mean of 1.
         inputs: One factor for each input.
+        spread: The share of an error that is left once the layer's other weights have made up for it.
     """
 
     gains: Tensor
     inputs: Tensor
+    spread: float = 1.0
 
     def importance(self) -> Tensor:
         """One value for each weight, in the constraint's view."""
-        return self.gains * self.inputs
+        return self.gains * (self.inputs * self.spread)
 
 
 def _probe(outputs: Any, generator: torch.Generator) -> Tensor:
