@@ -134,7 +134,8 @@ def _traced(model: nn.Module, call: Call, batch_axis: int | None) -> Any:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise SetupError(
             f"PyTorch cannot export {type(model).__name__}: {cause} Keep forward free of Python decisions on "
-            "tensor values. If it needs one batch size, set batch_axis=None."
+            "tensor values, and write x.shape[0] for len(x). If it needs one batch size, or its inputs hold "
+            "their batches on different axes, set batch_axis=None."
         ) from error
     assert exported is not None
     if batch_axis is not None:

@@ -145,7 +145,7 @@ def test_int4_stands_in_where_the_runtime_lacks_the_opset_of_int2(monkeypatch):
 def test_a_refusal_keeps_the_old_file(monkeypatch):
     Path("net.onnx").write_text("old")
     model, example = Pair(lambda x, y: x if y.sum() > 0 else y), (torch.ones(2, 32), torch.ones(2, 32))
-    with pytest.raises(SetupError, match="PyTorch cannot export Pair"):
+    with pytest.raises(SetupError, match=r"PyTorch cannot export Pair.*x.shape\[0\] for len"):
         export_onnx(model, example, "net.onnx")
     with pytest.raises(SetupError, match="The order is"):
         export_onnx(model, "net.onnx", example)
