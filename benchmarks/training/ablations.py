@@ -67,18 +67,23 @@ OF_GRIDS = {
     "no-learned-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, rate=0))]),
     "with-admm-stage": lambda recipe: Recipe([(0.05, TowardsGrid), *recipe.stages]),
 }
+OF_FINE_GRIDS = {
+    "with-learned-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=2.5))]),
+    "fixed-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=2.5, rate=0, drift=0))]),
+}
 OF_SPARSITY = {
     "no-dual": lambda recipe: with_pull(recipe, Pull(dual_step=0)),
     "no-curvature": lambda recipe: with_pull(recipe, Pull(curvature=0)),
     "no-admm-stage": lambda _: Recipe([(1.0, pruned_at_once)]),
 }
+BY_TARGET = {"binary": OF_BOTH | OF_GRIDS, "4-bit": OF_FINE_GRIDS, "0.03": OF_BOTH | OF_SPARSITY}
 
 
 class Ablated(Contender):
     """The setting names the change."""
 
     def callbacks(self, epochs: int) -> list[Callback]:
-        change = (OF_BOTH | OF_GRIDS | OF_SPARSITY)[self.setting]
+        change = (OF_BOTH | OF_GRIDS | OF_FINE_GRIDS | OF_SPARSITY)[self.setting]
 
         class Changed(ADMM):
             def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:

@@ -30,6 +30,7 @@ DISTANT = {
 }
 ABLATED = [
     ("fashion-mlp", "constant"),
+    ("fashion-mlp", "scratch"),
     ("fashion-mlp", "fine-tuning"),
     ("fashion-cnn", "one-epoch"),
     ("fashion-autoencoder", "one-epoch"),
@@ -57,7 +58,7 @@ def with_faster_peers(seed: int) -> Iterator[Trial]:
 
 
 def ablation(seed: int) -> Iterator[Trial]:
-    for target, changes in (("binary", ablations.OF_GRIDS), ("0.03", ablations.OF_SPARSITY)):
+    for target, changes in ablations.BY_TARGET.items():
         for task, condition in ABLATED:
-            for method in ["auto", *(f"ablated:{name}" for name in ablations.OF_BOTH | changes)]:
+            for method in ["auto", *(f"ablated:{name}" for name in changes)]:
                 yield Trial(task, target, method, seed, condition, "validation")

@@ -10,7 +10,7 @@ from statistics import mean, stdev
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-from benchmarks.training import plan
+from benchmarks.training import ablations, plan
 from benchmarks.training.contender import GRIDS, SPARSITIES
 from benchmarks.training.tasks import TASKS
 from benchmarks.training.trial import Trial
@@ -146,7 +146,7 @@ def write(results: Results, folder: Path) -> None:
     test, ablated = Scores(results, plan.comparison), Scores(results, plan.ablation)
     tables = [loss_table(test), *(cell_table(test, test.cells(targets)) for targets in KINDS.values())]
     tables.append(loss_table(Scores(results, plan.with_faster_peers)))
-    tables += [ablation_table(ablated, target) for target in ("binary", "0.03")]
+    tables += [ablation_table(ablated, target) for target in ablations.BY_TARGET]
     (folder / "tables.md").write_text("\n".join(tables))
     plot(test, test.cells(GRIDS | SPARSITIES)).savefig(folder / "training.png", dpi=90)
     print(*tables, f"Wrote tables.md and training.png in {folder}.", sep="\n")

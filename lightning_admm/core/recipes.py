@@ -5,9 +5,18 @@ from functools import partial
 from lightning_admm.constraints import Binary, Constraint, Grid, Joint, Sparsity
 from lightning_admm.core.finishes import FixedMask, GridStraightThrough, StraightThrough
 from lightning_admm.core.pruning import Pruning, Pull
-from lightning_admm.core.stages import Recipe
+from lightning_admm.core.stages import Recipe, StageMaker
 
 _PRUNING = partial(Pruning, pull=Pull())
+_COARSE = 7  # the largest code of 3 bits
+_TRACKING = 400.0
+
+
+def _on_grid(grid: Grid, pull: float) -> StageMaker:
+    """A fine grid's scales only track the latent weights: it has no error for learned ones to repair."""
+    if grid.largest_code <= _COARSE:
+        return partial(GridStraightThrough, pull=pull)
+    return partial(GridStraightThrough, pull=pull, rate=0.0, drift=_TRACKING)
 
 
 def recipe_for(constraint: Constraint) -> Recipe:
@@ -15,9 +24,7 @@ def recipe_for(constraint: Constraint) -> Recipe:
     if isinstance(constraint, Sparsity):
         return Recipe([(0.6, _PRUNING), (1.0, FixedMask)])
     if isinstance(constraint, Joint):
-        return Recipe([(0.4, _PRUNING), (1.0, GridStraightThrough)])
+        return Recipe([(0.4, _PRUNING), (1.0, _on_grid(constraint.grid, pull=1.0))])
     if isinstance(constraint, Grid):
-        return Recipe(
-            [(1.0, partial(GridStraightThrough, pull=1.0 if isinstance(constraint, Binary) else 2.5))]
-        )
+        return Recipe([(1.0, _on_grid(constraint, pull=1.0 if isinstance(constraint, Binary) else 2.5))])
     return Recipe([(1.0, StraightThrough)])

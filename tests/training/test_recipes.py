@@ -140,3 +140,16 @@ def test_n_of_m_tightens_by_dropping_the_smallest_of_the_entries_that_must_go():
     scores = torch.tensor([[1.0, 2, 3, 4, 50, 60, 70, 80]])
     kept = [scores[next(NofM(2, 4).masks([scores], tightness))].tolist() for tightness in (0, 0.4, 1)]
     assert kept == [scores[0].tolist(), [3, 4, 50, 60, 70, 80], [3, 4, 70, 80]]
+
+
+@pytest.mark.parametrize("scale", ["tensor", "channel"])
+def test_eight_bits_train_as_dense_weights_do(scale):
+    start, dense = weights(Plain().double()), Plain().double()
+    for t, batch in enumerate(batches(1)):
+        dense.zero_grad()
+        dense.loss(batch).backward()
+        for p in dense.parameters():
+            p.data -= 0.1 * p.grad * (min(1, 2 * (1 - (t + 0.5) / STEPS)) if p.ndim > 1 else 1)
+    ends = zip(weights(trained(Uniform(8, scale), 0.1)), weights(dense), start, strict=True)
+    for actual, expected, first in ends:
+        assert (actual - expected).norm() < 0.25 * (expected - first).norm()
