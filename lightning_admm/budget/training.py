@@ -74,6 +74,10 @@ class Budgeted(Method):
         self.rho = max(method.rho for method in self.methods)
         self.residuals = sum((method.residuals for method in self.methods), Residuals())
 
+    @property
+    def is_easing_in(self) -> bool:
+        return not self.plan or any(method.is_easing_in for method in self.methods)
+
     def _choose(self, survey: Survey) -> None:
         budget, importances = self.group.constraint, survey.importances()
         assert isinstance(budget, BoundBudget)

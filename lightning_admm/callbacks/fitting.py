@@ -83,6 +83,8 @@ class Fit:
             self.resume()
         if not run.started:
             self._while_dense(index)
+        if any(method.is_easing_in for method in run.methods):
+            scores.forget_for_early_stopping(trainer)
         self._in_epoch = True
         self._reporter.before_batch(trainer, self.module)
         self._replay.before_batch(batch, index)

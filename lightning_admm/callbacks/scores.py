@@ -1,4 +1,4 @@
-"""Keep the scores of dense weights from counting as the best."""
+"""Keep the scores of dense or half-pruned weights from counting as the best."""
 
 import torch
 from lightning.pytorch import Trainer

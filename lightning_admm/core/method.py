@@ -66,6 +66,11 @@ class Method(ABC):
         self.targets = [target for group in groups for target in group.targets]
         self.residuals = Residuals()
 
+    @property
+    def is_easing_in(self) -> bool:
+        """Whether training still has more weights than the answer, whose scores thus say little."""
+        return False
+
     def observe(self, gradient_scale: float | Tensor) -> None:  # noqa: B027
         """Look at the gradients, which carry this factor, before an optimizer step."""
 

@@ -61,6 +61,10 @@ class Pruning(Stage):
         self.pruned = [torch.zeros_like(x, dtype=torch.bool) for x in group.weights()]
         self.squares = [torch.zeros_like(x, dtype=torch.bfloat16) for x in group.weights()]
 
+    @property
+    def is_easing_in(self) -> bool:
+        return self.iterations < self.pull.tight_from * self.pull.iterations
+
     def observe(self, gradient_scale: float | Tensor) -> None:
         for target, mean in zip(self.targets, self.squares, strict=True):
             if (gradient := target.gradient()) is not None:

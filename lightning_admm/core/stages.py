@@ -66,6 +66,10 @@ class Staged(Method):
     def _mirror(self) -> None:
         self.phase, self.rho, self.residuals = self.stage.phase, self.stage.rho, self.stage.residuals
 
+    @property
+    def is_easing_in(self) -> bool:
+        return self.stage.is_easing_in
+
     def observe(self, gradient_scale: float | Tensor) -> None:
         self.stage.before = self.stage.before or [target.x.clone() for target in self.targets]
         self.stage.observe(gradient_scale)

@@ -124,6 +124,14 @@ def test_early_stopping_waits_for_the_end_of_pretraining():
     assert is_feasible(Binary(), weights(module))
 
 
+@pytest.mark.parametrize(("rho", "epochs"), [("auto", 10), (0.05, 2)])
+def test_early_stopping_waits_while_the_recipe_prunes_gradually(rho, epochs):
+    never_better = EarlyStopping("val_loss", min_delta=100, patience=1)
+    with pytest.warns(UserWarning, match="cut short"):
+        trainer = fit(Net(), never_better, ADMM(Sparse(0.2), rho=rho), max_epochs=20)
+    assert trainer.current_epoch == epochs  # 42% of the run ends in its ninth epoch
+
+
 @pytest.mark.parametrize("weights_only", [False, True])
 def test_every_way_of_loading_gives_the_same_scores(weights_only):
     saver = ModelCheckpoint("saved", filename="{epoch}", save_top_k=-1, save_weights_only=weights_only)
