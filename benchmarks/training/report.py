@@ -120,12 +120,13 @@ def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
                         *point, "os^vD"[number], color=f"C{number}", label=NAMES[name], zorder=9 - number
                     )
                     if name == "auto":
-                        axes.annotate(cell[1], point, xytext=(5, 5), textcoords="offset points", fontsize=8)
+                        place = {"xytext": (-2, 5), "textcoords": "offset points", "ha": "right"}
+                        axes.annotate(cell[1], point, fontsize=8, zorder=10, **place)
             level = scores.mean(cell, "auto", "dense")
             axes.axhline(level, color="grey", linestyle="--", linewidth=1, label="Dense")
         axes.set(title=task + " (held out)" * TASKS[task].held_out, xlabel="File, kB", ylabel="Test score, %")
         axes.margins(y=0.12)
-        axes.set(xscale="log", xlim=(axes.dataLim.xmin / 1.4, axes.dataLim.xmax * 1.7))
+        axes.set(xscale="log", xlim=(axes.dataLim.xmin / 2.2, axes.dataLim.xmax * 1.4))
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 3, 5, 7) if axes.dataLim.width < 20 else (1, 2, 5)),
             major_formatter=StrMethodFormatter("{x:g}"),
@@ -143,9 +144,9 @@ def loss_table(scores: Scores) -> str:
 
 
 def write(results: Results, folder: Path) -> None:
-    test, ablated = Scores(results, plan.comparison), Scores(results, plan.ablation)
+    test, ablated = Scores(results, plan.with_faster_peers), Scores(results, plan.ablation)
     tables = [loss_table(test), *(cell_table(test, test.cells(targets)) for targets in KINDS.values())]
-    tables.append(loss_table(Scores(results, plan.with_faster_peers)))
+    tables.append(loss_table(Scores(results, plan.comparison)))
     tables += [ablation_table(ablated, target) for target in ablations.BY_TARGET]
     (folder / "tables.md").write_text("\n".join(tables))
     plot(test, test.cells(GRIDS | SPARSITIES)).savefig(folder / "training.png", dpi=90)
