@@ -39,7 +39,8 @@ PROBLEMS = {
 def peer(kind, alpha, **options):
     if kind == "Ridge":
         return linear_model.Ridge(alpha, solver="svd", **options)
-    return linear_model.Lasso(alpha, tol=1e-14, max_iter=1_000_000, **options)
+    # On some processors, rounding keeps the relative gap of the badly scaled problems above 1e-14.
+    return linear_model.Lasso(alpha, tol=1e-12, max_iter=1_000_000, **options)
 
 
 @cache
