@@ -17,7 +17,7 @@ import torch
 from benchmarks.packing import MIB, mlp
 from lightning_admm import Binary, Constraint, Sparse, load_packed, save_packed
 from lightning_admm.core.patterns import resolve
-from lightning_admm.core.textbook import Settings, Textbook
+from lightning_admm.training.textbook.admm import Settings, Textbook
 
 
 def resident(field: str) -> int:

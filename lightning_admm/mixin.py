@@ -13,9 +13,9 @@ from torch import Tensor
 from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.hooks.checkpoints import around_load, around_save
-from lightning_admm.hooks.holder import feasible_weights, holder_of, saved_record
-from lightning_admm.hooks.loss import with_penalty
+from lightning_admm.integration.checkpoints import around_load, around_save
+from lightning_admm.integration.holder import feasible_weights, holder_of, saved_record
+from lightning_admm.integration.loss import with_penalty
 
 __all__ = ["ADMMMixin", "feasible_weights", "holder_of", "wrap_hooks"]
 

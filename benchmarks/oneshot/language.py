@@ -12,8 +12,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.oneshot.records import Stopwatch, once, parser_for
 from lightning_admm import NofM, Sparse, Uniform, compress
-from lightning_admm.solvers.layerwise import layers
-from lightning_admm.solvers.layerwise.moments import Moments
+from lightning_admm.oneshot import layers
+from lightning_admm.oneshot.moments import Moments
 
 MODEL = "distilbert/distilgpt2"
 CONTEXT, CALIBRATION, HELD_OUT = 256, 16, 20

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from benchmarks.training.contender import Contender, constraint_for
 from lightning_admm import ADMM
-from lightning_admm.core.finishes import FixedMask, GridStraightThrough
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
-from lightning_admm.core.method import Clock, Method, Phase
-from lightning_admm.core.pruning import Pruning, Pull
-from lightning_admm.core.recipes import recipe_for
-from lightning_admm.core.stages import Recipe, Stage, Staged
-from lightning_admm.core.stride import Stride
 from lightning_admm.core.targets import Group
+from lightning_admm.training.auto.pruning import Pruning, Pull
+from lightning_admm.training.auto.recipes import recipe_for
+from lightning_admm.training.auto.stages import Recipe, Stage, Staged
+from lightning_admm.training.auto.straight_through import FixedMask, GridStraightThrough
+from lightning_admm.training.auto.stride import Stride
+from lightning_admm.training.method import Clock, Method, Phase
 
 
 class TowardsGrid(Stage):

@@ -6,11 +6,7 @@ from torch import nn
 
 from lightning_admm.budget.bound import BoundBudget
 from lightning_admm.budget.sizes import slots_and_rest
-from lightning_admm.budget.training import Budgeted
 from lightning_admm.constraints import ByteBudget
-from lightning_admm.core.method import Method
-from lightning_admm.core.recipes import recipe_for
-from lightning_admm.core.stages import Staged
 from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError
 
@@ -32,10 +28,3 @@ def bind(model: nn.Module, groups: Sequence[Group], *, settled: bool = False) ->
     targets = [target for group in groups if group.constraint in budgets for target in group.targets]
     slots, rest = slots_and_rest(model, targets, others, settled=settled)
     return [*others, Group(BoundBudget(budgets[0].max_bytes, targets, slots, rest), targets)]
-
-
-def auto_method(group: Group) -> Method:
-    """The tuning-free method for a group."""
-    if isinstance(group.constraint, BoundBudget):
-        return Budgeted(group)
-    return Staged(group, recipe_for(group.constraint))

@@ -12,9 +12,8 @@ from lightning_admm.budget.harm import harm
 from lightning_admm.budget.options import AS_IT_IS, LOWEST_DENSITY, Option, smallest_option
 from lightning_admm.budget.sizes import Slot
 from lightning_admm.constraints import Grid
-from lightning_admm.constraints.exact import widen
-from lightning_admm.constraints.scales import in_units, least_squares_scales
 from lightning_admm.constraints.sparsity import saliency
+from lightning_admm.constraints.tensors import in_units, least_squares_scales, widen
 from lightning_admm.storage.bits import packed_size
 from lightning_admm.storage.gaps import encode_gaps
 

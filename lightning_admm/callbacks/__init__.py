@@ -1,1 +1,1 @@
-"""Lightning callbacks. They say when things happen, and `core` says what."""
+"""The public callbacks. They say when things happen, and `training` says what."""

@@ -7,19 +7,19 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_admm import budget
-from lightning_admm.callbacks import checks, timing
-from lightning_admm.callbacks.driver import Driver
 from lightning_admm.callbacks.rho_scheduler import RhoScheduler
 from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
-from lightning_admm.core.diagnosis import diagnose
-from lightning_admm.core.inner_stop import InnerStop, Patience
-from lightning_admm.core.method import Method
 from lightning_admm.core.targets import Group
-from lightning_admm.core.textbook import Settings, Textbook
-from lightning_admm.core.updates import Update
 from lightning_admm.errors import SetupError, check_choice, check_number, warn
+from lightning_admm.integration import checks, timing
+from lightning_admm.integration.driver import Driver
+from lightning_admm.training.auto.budgeted import auto_method
+from lightning_admm.training.method import Method
+from lightning_admm.training.textbook.admm import Settings, Textbook
+from lightning_admm.training.textbook.diagnosis import diagnose
+from lightning_admm.training.textbook.inner_stop import InnerStop, Patience
+from lightning_admm.training.textbook.updates import Update
 
 # Besides at its end, a run is diagnosed half-way, once it has had this many iterations.
 _EARLIEST = 10
@@ -87,7 +87,7 @@ class ADMM(Driver):
 
     def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
         if self._settings is None:
-            return [budget.auto_method(group) for group in groups]
+            return [auto_method(group) for group in groups]
         scheduler = checks.find(trainer, RhoScheduler)
         first = scheduler.rho_at(trainer.current_epoch, self._settings.rho) if scheduler else None
         return [

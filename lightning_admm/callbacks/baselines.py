@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from lightning.pytorch import Trainer
 
-from lightning_admm.callbacks.driver import Driver
 from lightning_admm.constraints import Constraint
-from lightning_admm.core.baselines import Projected, Unconstrained
-from lightning_admm.core.method import Method
 from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError
+from lightning_admm.integration.driver import Driver
+from lightning_admm.training.baselines import Projected, Unconstrained
+from lightning_admm.training.method import Method
 
 
 class _Baseline(Driver):

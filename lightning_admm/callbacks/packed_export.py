@@ -6,11 +6,11 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_admm.callbacks import checks, timing, wandb_run
-from lightning_admm.callbacks.companion import has_callback
 from lightning_admm.callbacks.pretraining import Pretraining
-from lightning_admm.callbacks.shipping import AtEnd, best_checkpoint, on_first_rank, with_shipped_state
 from lightning_admm.errors import warn
+from lightning_admm.integration import checks, timing, wandb_run
+from lightning_admm.integration.companion import has_callback
+from lightning_admm.integration.shipping import AtEnd, best_checkpoint, on_first_rank, with_shipped_state
 from lightning_admm.storage import Report, check_writable, save_packed
 
 

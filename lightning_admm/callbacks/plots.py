@@ -8,14 +8,14 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_admm.callbacks import timing, wandb_run
-from lightning_admm.callbacks.companion import Companion
-from lightning_admm.callbacks.shipping import AtEnd, on_first_rank
 from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import listing
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.integration import timing, wandb_run
+from lightning_admm.integration.companion import Companion
+from lightning_admm.integration.shipping import AtEnd, on_first_rank
 from lightning_admm.mixin import feasible_weights, holder_of
 from lightning_admm.storage import atomic_write, check_writable
 
@@ -119,7 +119,7 @@ class Plots(Companion, AtEnd):
     def _draw(self, trainer: Trainer, xs: Sequence[Tensor], ys: Sequence[Tensor], suffix: str) -> None:
         if not trainer.is_global_zero or timing.is_dry_run(trainer):
             return
-        from lightning_admm.callbacks import figures  # Matplotlib takes half a second to import.
+        from lightning_admm.integration import figures  # Matplotlib takes half a second to import.
 
         tensors = [
             figures.Weights(target.name, constraint, x, y)

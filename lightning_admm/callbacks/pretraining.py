@@ -4,10 +4,10 @@ from pathlib import Path
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_admm.callbacks import timing
-from lightning_admm.callbacks.companion import Companion
-from lightning_admm.callbacks.shipping import on_first_rank, whole_state
 from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.integration import timing
+from lightning_admm.integration.companion import Companion
+from lightning_admm.integration.shipping import on_first_rank, whole_state
 from lightning_admm.mixin import holder_of
 from lightning_admm.storage import check_writable, save_packed
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_admm.callbacks import timing
-from lightning_admm.callbacks.companion import Companion
 from lightning_admm.core.iteration import balanced
-from lightning_admm.core.residuals import Residuals
 from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.integration import timing
+from lightning_admm.integration.companion import Companion
+from lightning_admm.training.residuals import Residuals
 
 
 class RhoScheduler(Companion):

@@ -2,10 +2,10 @@
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_admm.callbacks import wandb_run
-from lightning_admm.callbacks.reporting import publish
-from lightning_admm.callbacks.shipping import AtEnd, with_live_state, with_shipped_state
 from lightning_admm.errors import check_number
+from lightning_admm.integration import wandb_run
+from lightning_admm.integration.reporting import publish
+from lightning_admm.integration.shipping import AtEnd, with_live_state, with_shipped_state
 from lightning_admm.mixin import holder_of
 from lightning_admm.storage import Report, measure
 from lightning_admm.tables import print_report

@@ -5,7 +5,7 @@ from pathlib import Path
 from lightning_admm.cli.model_command import ModelCommand
 from lightning_admm.cli.run_folder import CONFIG_FILE, shown
 from lightning_admm.errors import SetupError
-from lightning_admm.storage.onnx_export import export_onnx
+from lightning_admm.export.onnx_export import export_onnx
 
 
 class OnnxExport(ModelCommand):

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from lightning_admm.callbacks.endings import is_refusal
 from lightning_admm.errors import SetupError
+from lightning_admm.integration.endings import is_refusal
 
 _FRAMEWORKS = ("lightning", "torch", "torchmetrics")
 

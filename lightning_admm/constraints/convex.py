@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.base import Constraint, Importances, each_entry, or_nones
-from lightning_admm.constraints.exact import widen
+from lightning_admm.constraints.tensors import widen
 from lightning_admm.errors import check_number
 
 

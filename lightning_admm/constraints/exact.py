@@ -7,26 +7,13 @@ weights' own dtype. That convention lets the packer recover both from the values
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.tensors import dequantize, widen
+
 _BIT_PATTERNS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _SCREENED_COLUMNS = 16
 _CHUNK = 1 << 19
 _GUESSES = 1 << 10
 _NEAR_STEPS = 4
-
-
-def widen(values: Tensor) -> Tensor:
-    """The values in at least single precision."""
-    return values.to(torch.promote_types(values.dtype, torch.float32))
-
-
-def indicator(mask: Tensor, like: Tensor) -> Tensor:
-    """The mask as ones and zeros in `like`'s dtype. On a CPU, a product with it is far faster than a fill."""
-    return mask.view(torch.uint8).to(like.dtype)
-
-
-def dequantize(codes: Tensor, scales: Tensor) -> Tensor:
-    """The product of codes and scales, rounded once to the scales' dtype, with no negative zero."""
-    return (codes * widen(scales)).add_(0.0).to(scales.dtype)
 
 
 def codes_at(rows: Tensor, scales: Tensor, *, odd: bool) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_admm.constraints.base import Constraint, Importances, each_entry, or_nones
-from lightning_admm.constraints.exact import dequantize, exact_scales, widen
-from lightning_admm.constraints.scales import in_units, least_squares_scales, searched_scales, swept_scales
+from lightning_admm.constraints.exact import exact_scales
+from lightning_admm.constraints.scales import searched_scales, swept_scales
+from lightning_admm.constraints.tensors import dequantize, in_units, least_squares_scales, widen
 from lightning_admm.errors import SetupError, check_number
 
 EXACT_SWEEP_LIMIT = 1 << 16

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.base import Constraint, Importances, or_nones
-from lightning_admm.constraints.exact import widen
 from lightning_admm.constraints.grids import Grid
-from lightning_admm.constraints.lazy import Lazy
 from lightning_admm.constraints.sparsity import Sparsity, saliency
+from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.errors import SetupError
 
 _ALTERNATIONS = 2

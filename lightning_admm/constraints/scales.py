@@ -5,23 +5,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.tensors import in_units, least_squares_scales
+
 Rounding = Callable[[Tensor], Tensor]
 
 _SWEEP_CHUNK = 1 << 20
 _CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
 _REFINEMENTS = [0.96, 1.04, 0.98, 1.02, 0.99, 1.01]
-
-
-def in_units(rows: Tensor, scales: Tensor) -> Tensor:
-    """The rows divided by their scales, where a zero scale counts as the smallest there is."""
-    return rows / scales.to(rows.dtype).clamp_min(torch.finfo(rows.dtype).tiny)
-
-
-def least_squares_scales(rows: Tensor, codes: Tensor, weights: Tensor | None) -> Tensor:
-    """The best scale s ≥ 0 for fixed codes: Σ w z c / Σ w c²."""
-    weighted = codes if weights is None else codes * weights
-    energy = (weighted * codes).sum(1, keepdim=True)
-    return ((weighted * rows).sum(1, keepdim=True) / energy.masked_fill(energy == 0, 1)).clamp_min(0)
 
 
 def swept_scales(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tensor:

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_admm.constraints.base import Constraint, Importances, or_nones
-from lightning_admm.constraints.exact import widen
-from lightning_admm.constraints.lazy import Lazy
 from lightning_admm.constraints.selection import top_masks
+from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.errors import SetupError, check_choice, check_number
 
 

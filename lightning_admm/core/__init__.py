@@ -1,1 +1,1 @@
-"""Targets, state, the iteration and the recipes. Nothing here knows about Lightning."""
+"""Targets, name patterns, shards and the ADMM iteration."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
-from lightning_admm.constraints.lazy import Lazy
+from lightning_admm.constraints.tensors import Lazy
 
 Prox = Callable[[Sequence[Tensor], float], Iterator[Tensor]]
 

@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 from torch import nn
 
 from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Uniform
-from lightning_admm.constraints.layout import layout_of
 from lightning_admm.core import shards
+from lightning_admm.core.layouts import layout_of
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 

@@ -8,9 +8,7 @@ from torch import Tensor, nn
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.constraints.base import Importances
-from lightning_admm.constraints.exact import widen
-from lightning_admm.constraints.layout import Layout
-from lightning_admm.constraints.lazy import Lazy
+from lightning_admm.constraints.tensors import Layout, Lazy, widen
 from lightning_admm.core import shards
 
 

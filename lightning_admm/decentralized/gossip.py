@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning_admm.decentralized.refusals import check_batch_counts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import warn
-from lightning_admm.hooks import streams
+from lightning_admm.integration import streams
 
 
 class Gossip(Callback):

@@ -19,7 +19,7 @@ from lightning_admm.decentralized.methods import Method, PacedPrimalDual
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.decentralized.settings import check_parts
 from lightning_admm.errors import check_choice, check_number, warn
-from lightning_admm.hooks import streams
+from lightning_admm.integration import streams
 
 
 class DecentralizedStrategy(DDPStrategy):

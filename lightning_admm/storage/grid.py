@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.exact import codes_at, dequantize, exact_scales, exact_step
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.exact import codes_at, exact_scales, exact_step
+from lightning_admm.constraints.tensors import Layout, dequantize
 from lightning_admm.storage.elements import CHUNK, FLOATS, count_nonzeros, distinct, patterns_of, tensor_from
 from lightning_admm.storage.ratios import LARGEST_CODE, plausible_groups
 from lightning_admm.storage.views import (

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.storage.bits import pack_digits, require, unpack_digits
 from lightning_admm.storage.elements import Bytes
 from lightning_admm.storage.gaps import entropy

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.storage.elements import Bytes
 from lightning_admm.storage.gaps import decode_gaps, encode_gaps, entropy
 from lightning_admm.storage.manifest import Section

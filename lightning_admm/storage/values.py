@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.exact import dequantize
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.tensors import Layout, dequantize
 from lightning_admm.storage.bits import pack_digits, packed_size, require, unpack_digits
 from lightning_admm.storage.elements import (
     FLOATS,

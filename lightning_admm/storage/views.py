@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.storage.bits import require
 
 BlockShape = tuple[int, int, int]

@@ -9,9 +9,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torchmetrics.classification import MulticlassAccuracy
 
-from lightning_admm.callbacks import checks
 from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.errors import SetupError, check_choice, check_number
+from lightning_admm.integration import checks
 from lightning_admm.mixin import ADMMMixin, holder_of
 from lightning_admm.zoo.losses import LOSSES
 from lightning_admm.zoo.networks import build_network, required_image_shape

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from torch import nn
 
 from lightning_admm import Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress, save_packed
@@ -19,7 +18,7 @@ from lightning_admm.budget.menus import Menu, menu_for
 from lightning_admm.budget.options import Option
 from lightning_admm.core.patterns import resolve
 from lightning_admm.errors import SetupError
-from lightning_admm.solvers.layerwise import solver
+from lightning_admm.oneshot import solver
 from lightning_admm.storage import measure
 from tests.oneshot.nets import correlated, distance, mlp, same_state
 

@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_admm import ADMMWarning, Binary, NofM, Sparse, compress
 from lightning_admm.errors import SetupError
-from lightning_admm.solvers.layerwise import layers, solver
-from lightning_admm.solvers.layerwise.replay import Replay
+from lightning_admm.oneshot import layers, solver
+from lightning_admm.oneshot.capture.replay import Replay
 from tests.cases import is_feasible
 from tests.oneshot.nets import correlated, distance, matrices, mlp, projected, same_state
 

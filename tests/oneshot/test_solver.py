@@ -10,12 +10,12 @@ from torch import nn
 from torch.nn import functional
 
 from lightning_admm import L1, Binary, Joint, NofM, Sparse, Uniform, compress
-from lightning_admm.constraints.layout import Layout
-from lightning_admm.solvers.layerwise import products, sinks
-from lightning_admm.solvers.layerwise.moments import Moments
-from lightning_admm.solvers.layerwise.sinks import quieted
-from lightning_admm.solvers.layerwise.solver import Form, solve
-from lightning_admm.solvers.layerwise.uses import RECOGNISED
+from lightning_admm.constraints.tensors import Layout
+from lightning_admm.oneshot import products, sinks
+from lightning_admm.oneshot.capture.uses import RECOGNISED
+from lightning_admm.oneshot.moments import Moments
+from lightning_admm.oneshot.sinks import quieted
+from lightning_admm.oneshot.solver import Form, solve
 from tests.cases import is_feasible
 from tests.oneshot.nets import correlated, distance, projected, same_state
 

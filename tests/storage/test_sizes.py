@@ -8,8 +8,7 @@ import torch
 from torch import nn
 
 from lightning_admm.constraints import Binary, Channels, Joint, Lattice, NofM, Sparse, Ternary, Uniform
-from lightning_admm.constraints.exact import dequantize
-from lightning_admm.constraints.layout import Layout
+from lightning_admm.constraints.tensors import Layout, dequantize
 from lightning_admm.storage import measure
 from lightning_admm.storage.gaps import encode_gaps
 from lightning_admm.storage.grid import find_grid

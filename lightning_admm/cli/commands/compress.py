@@ -4,15 +4,15 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from lightning_admm.budget.oneshot import compress
-from lightning_admm.callbacks.driver import Driver
 from lightning_admm.callbacks.packed_export import PackedExport
 from lightning_admm.cli.model_command import ModelCommand
 from lightning_admm.cli.outputs import place_exports
 from lightning_admm.cli.run_folder import shown
 from lightning_admm.cli.summary import print_scores
 from lightning_admm.errors import SetupError, check_number, warn
-from lightning_admm.solvers.layerwise.batches import MOST_BATCHES
+from lightning_admm.integration.driver import Driver
+from lightning_admm.oneshot.capture.batches import MOST_BATCHES
+from lightning_admm.oneshot.pipeline import compress
 from lightning_admm.storage import check_writable, save_packed
 from lightning_admm.tables import print_report
 

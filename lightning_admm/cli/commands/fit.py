@@ -7,7 +7,6 @@ from pathlib import Path
 
 from lightning.pytorch import Callback, Trainer
 
-from lightning_admm.callbacks.driver import Driver
 from lightning_admm.callbacks.packed_export import PackedExport
 from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.callbacks.storage_monitor import StorageMonitor
@@ -17,6 +16,7 @@ from lightning_admm.cli.run_folder import is_first_process, shown
 from lightning_admm.cli.summary import print_scores
 from lightning_admm.cli.trainer_command import TrainerCommand
 from lightning_admm.errors import SetupError
+from lightning_admm.integration.driver import Driver
 
 # Holds the dense weights until they are scored, unless the config asks to keep them.
 _DENSE_SCRATCH = "pretrained.tmp"

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_admm.constraints import Lattice
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
-from lightning_admm.core.updates import randomized, softened
+from lightning_admm.training.textbook.updates import randomized, softened
 
 SCORED = 50
 """A run's answer is the best of this many last iterates."""

@@ -1,0 +1,68 @@
+"""How constraints see tensors: with outputs first, one at a time, and in at least single precision."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def widen(values: Tensor) -> Tensor:
+    """The values in at least single precision."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def indicator(mask: Tensor, like: Tensor) -> Tensor:
+    """The mask as ones and zeros in `like`'s dtype. On a CPU, a product with it is far faster than a fill."""
+    return mask.view(torch.uint8).to(like.dtype)
+
+
+def dequantize(codes: Tensor, scales: Tensor) -> Tensor:
+    """The product of codes and scales, rounded once to the scales' dtype, with no negative zero."""
+    return (codes * widen(scales)).add_(0.0).to(scales.dtype)
+
+
+def in_units(rows: Tensor, scales: Tensor) -> Tensor:
+    """The rows divided by their scales, where a zero scale counts as the smallest there is."""
+    return rows / scales.to(rows.dtype).clamp_min(torch.finfo(rows.dtype).tiny)
+
+
+def least_squares_scales(rows: Tensor, codes: Tensor, weights: Tensor | None) -> Tensor:
+    """The best scale s ≥ 0 for fixed codes: Σ w z c / Σ w c²."""
+    weighted = codes if weights is None else codes * weights
+    energy = (weighted * codes).sum(1, keepdim=True)
+    return ((weighted * rows).sum(1, keepdim=True) / energy.masked_fill(energy == 0, 1)).clamp_min(0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A weight stored outputs first, or `transposed` as `[inputs, outputs / groups, *kernel]`."""
+
+    transposed: bool = False
+    groups: int = 1
+
+    def swap(self, weight: Tensor) -> Tensor:
+        """Turn the stored order into the outputs-first order, or back: the map is its own inverse."""
+        if not self.transposed:
+            return weight
+        return weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1)
+
+
+class Lazy(Sequence[Tensor]):
+    """`map` that can be indexed and walked again.
+
+    A projection across a whole model makes several passes over it, yet holds one tensor at a time.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], *arguments: Sequence[Any]) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __len__(self) -> int:
+        return len(self._arguments[0])
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._function(*(argument[index] for argument in self._arguments))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))

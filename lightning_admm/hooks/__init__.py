@@ -1,1 +1,0 @@
-"""What the mixin does around the module's own hooks."""

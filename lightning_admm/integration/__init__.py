@@ -1,0 +1,1 @@
+"""What Lightning needs: hooks, checkpoints and strategies."""

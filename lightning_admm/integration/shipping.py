@@ -1,0 +1,130 @@
+"""The weights that a fit ships."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from lightning_admm.core import shards
+from lightning_admm.errors import ADMMError, warn
+from lightning_admm.integration.holder import feasible_weights
+from lightning_admm.storage.writer import pack_ahead
+
+Result = TypeVar("Result")
+
+
+def on_first_rank(trainer: Trainer, action: Callable[[], Result]) -> Result:
+    """Run the action on rank 0. Every rank gets its result, or its error, so that none waits for ever."""
+    if trainer.world_size == 1:
+        return action()
+    try:
+        outcome: Any = action() if trainer.is_global_zero else None
+    except ADMMError as error:
+        outcome = error
+    except Exception as error:
+        trainer.strategy.broadcast(ADMMError(f"Rank 0 failed with {error!r}."))
+        raise
+    outcome = trainer.strategy.broadcast(outcome)
+    if isinstance(outcome, ADMMError):
+        raise outcome
+    return outcome
+
+
+def whole_state(trainer: Trainer, *, packed: bool = False) -> dict[str, Any]:
+    """The module's `state_dict`, with shards gathered on rank 0. Every rank must call this.
+
+    Args:
+        trainer: The module's Trainer.
+        packed: Pack each gathered tensor at once, so that the model is never whole. Such a state
+            serves only `save_packed` and `measure`.
+    """
+    keep = pack_ahead if packed else torch.Tensor.cpu
+    shards.reshard(trainer.lightning_module)
+    state, gathered = trainer.lightning_module.state_dict(keep_vars=True), {}
+    for name, value in state.items():
+        if shards.is_sharded(value):
+            if id(value) not in gathered:
+                whole = shards.gather(shards.local(value), value)
+                gathered[id(value)] = (value, keep(whole) if trainer.is_global_zero else None)
+            state[name] = gathered[id(value)][1]
+        elif isinstance(value, torch.Tensor):
+            state[name] = value.detach()
+    return state
+
+
+def best_checkpoint(trainer: Trainer) -> str | None:
+    """The path of the best checkpoint, if one is monitored."""
+    monitored = (c for c in trainer.checkpoint_callbacks if getattr(c, "monitor", None))
+    return next((path for c in monitored if (path := getattr(c, "best_model_path", None))), None)
+
+
+def with_live_state(
+    trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
+) -> Result:
+    """Give the feasible `state_dict` of this moment to an action that runs on rank 0."""
+    with feasible_weights(trainer.lightning_module):
+        state = whole_state(trainer, packed=packed)
+        return on_first_rank(trainer, lambda: action(state))
+
+
+def with_shipped_state(
+    trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
+) -> Result:
+    """The same with the best checkpoint's `state_dict`, if one is monitored."""
+    if (best := best_checkpoint(trainer)) is None:
+        return with_live_state(trainer, action, packed=packed)
+    if on_first_rank(trainer, lambda: _is_gone(trainer, best)):
+        warn(f"The best checkpoint, {best}, is gone, so the last weights take its place.")
+        for saver in trainer.checkpoint_callbacks:
+            if getattr(saver, "best_model_path", None) == best:
+                saver.best_model_path = ""  # type: ignore[attr-defined]
+        return with_live_state(trainer, action, packed=packed)
+    return on_first_rank(trainer, lambda: action(_read_state(trainer, best)))
+
+
+def _is_gone(trainer: Trainer, path: str) -> bool:
+    trainer.strategy.checkpoint_io.teardown()  # waits for a save in the background
+    io = getattr(trainer.strategy.checkpoint_io, "checkpoint_io", trainer.strategy.checkpoint_io)
+    return type(io) is TorchCheckpointIO and not get_filesystem(path).exists(path)
+
+
+def _read_state(trainer: Trainer, path: str) -> dict[str, Any]:
+    """Read a checkpoint that this Trainer wrote, whose hyperparameters may be any objects."""
+    if not Path(path).is_dir():
+        io = trainer.strategy.checkpoint_io
+        return io.load_checkpoint(path, map_location="cpu", weights_only=False)["state_dict"]
+    from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+
+    with tempfile.TemporaryDirectory() as folder:
+        dcp_to_torch_save(path, Path(folder) / "whole.pt")
+        return torch.load(Path(folder) / "whole.pt", map_location="cpu")["state_dict"]
+
+
+class AtEnd(Callback):
+    """Calls `at_end` once, when a fit ends without an error."""
+
+    _due = False
+
+    def at_end(self, trainer: Trainer) -> None:
+        """Do the work. Every rank calls this."""
+        raise NotImplementedError
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._due = True
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._due and any(shards.is_sharded(parameter) for parameter in pl_module.parameters()):
+            self.on_fit_end(trainer, pl_module)  # shards cannot be gathered once they have left their devices
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._due:
+            self._due = False
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if getattr(callback, "constrains_weights", False):  # whatever the order, it has the last word
+                    callback.on_fit_end(trainer, pl_module)
+            self.at_end(trainer)

@@ -1,0 +1,81 @@
+"""What a layer's calibration rows say: the H and the W of min tr((Y − W) H (Y − W)ᵀ)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.tensors import widen
+from lightning_admm.oneshot.products import add_lower_gram_, chained
+from lightning_admm.oneshot.sinks import quieted
+
+DAMPING = 0.01
+"""The share of its mean diagonal that is added to H."""
+
+SHRINKAGE = 0.1
+"""The share of its own diagonal that is added to H, when there are as many rows as features."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One layer's problem, for each group of outputs that has inputs of its own.
+
+    Attributes:
+        best: `[groups, outputs, features]`: the weights W that would be best without a constraint.
+        sizes: `[groups, 1, features]`: the roots of H's diagonal.
+        correlations: `[groups, features, features]`: H, scaled to a unit diagonal.
+        spread: `[groups, 1, 1]`: the geometric mean of the eigenvalues of that. It is 1 for independent
+            inputs, and falls as one weight can better make up for the error of another.
+    """
+
+    best: Tensor
+    sizes: Tensor
+    correlations: Tensor
+    spread: Tensor
+
+    def error(self, weights: Tensor) -> float:
+        """tr((Y − W) H (Y − W)ᵀ) at these weights Y."""
+        gap = (weights - self.best) * self.sizes
+        return float(((gap @ self.correlations) * gap).sum())
+
+
+class Moments:
+    """Sums over the rows X that reach a layer, and the rows X₀ that reach it in the dense network."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = widen(weight)
+        groups, _, features = weight.shape
+        self.counts = self.weight.new_zeros(groups, 1, 1)
+        self.gram = self.weight.new_zeros(groups, features, features)
+        self.drift = torch.zeros_like(self.weight, memory_format=torch.contiguous_format)
+
+    def add(self, rows: Tensor, lost: Tensor | None, part: slice = slice(None)) -> None:
+        """Add XᵀX, and W₀ (X₀ − X)ᵀ X given `lost` = X₀ − X, to this part of the groups."""
+        rows, lost = quieted(self.weight[part], rows.to(self.gram.dtype), lost)
+        self.counts[part] += rows.shape[1]
+        add_lower_gram_(self.gram[part], rows)
+        if lost is not None:
+            self.drift[part] += chained(self.weight[part], lost, rows)
+
+    def diagonal(self) -> Tensor:
+        """The mean square of each input, as `[groups, 1, features]`."""
+        return self.gram.diagonal(dim1=1, dim2=2)[:, None] / self.counts.clamp_min(1)
+
+    def problem(self, damping: float = DAMPING) -> Problem:
+        """The least-squares fit to the dense outputs, trusted as far as the rows outnumber the features."""
+        counts, squares = self.counts.clamp_min(1), self.diagonal()
+        scarcity = squares.shape[2] / counts
+        level = squares.mean(2, keepdim=True)
+        level = torch.where(level > 0, level, level.mean())
+        sizes = (squares * (1 + SHRINKAGE * scarcity.clamp_max(1)) + damping * level).sqrt()
+        lower = self.gram.tril(-1).div_(counts * sizes).div_(sizes.mT)
+        correlations = lower + lower.mT
+        del lower
+        correlations.diagonal(dim1=1, dim2=2).fill_(1)
+        root = torch.linalg.cholesky(correlations)
+        spread = root.diagonal(dim1=1, dim2=2).log().mean(1).mul(2).exp().view(-1, 1, 1)
+        best = self.weight.contiguous()
+        if self.drift.any():
+            step = torch.cholesky_solve((self.drift / (counts * sizes)).mT, root).mT / sizes
+            best = best + step / (1 + scarcity)
+        return Problem(best, sizes, correlations, spread)

@@ -1,0 +1,99 @@
+"""ADMM for one layer: min ½ tr((Y − W) H (Y − W)ᵀ) over Y in the set, in the norm of H's diagonal.
+
+The x-update is a linear solve with H + ρ, so a rising ρ would need a factorization for each value.
+Here ρ stays, and the y-update gets the proximal term (σ − ρ)/2 ‖y − y_previous‖² with a rising σ.
+The fixed points are those of ADMM with the penalty σ, and one factorization serves all iterations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints import Constraint
+from lightning_admm.core.iteration import dual_update_, y_update
+from lightning_admm.oneshot.moments import Problem
+from lightning_admm.oneshot.products import is_large, product_dtype
+from lightning_admm.oneshot.projectors import Projector, takes_importances
+
+ITERATIONS = {"large": 24, "small": 80}
+_RELAXATION = 1.6
+_FIRST, _SETTLING, _LAST = 0.85, 3.3, 10.0
+
+
+@dataclass(frozen=True)
+class Form:
+    """The way between a weight as constraints see it, and as the matrices `[groups, outputs, features]`."""
+
+    shape: torch.Size
+    groups: int = 1
+    flipped: bool = False
+
+    def matrices(self, weight: Tensor) -> Tensor:
+        """From the constraint's view."""
+        return (weight.T if self.flipped else weight).flatten(1).unflatten(0, (self.groups, -1))
+
+    def weight(self, matrices: Tensor) -> Tensor:
+        """To the constraint's view. A single row for each group becomes a tensor that broadcasts there."""
+        if self.groups > 1:
+            matrices = matrices.expand(-1, self.shape[0] // self.groups, -1)
+        return matrices[0].T if self.flipped else matrices.reshape(-1, *self.shape[1:])
+
+
+def stiffnesses(iterations: int) -> list[float]:
+    """σ/ρ for each iteration: it rises slowly while y explores, and then fast to settle it."""
+    last = iterations // 8
+    slow = [(i / (iterations - last - 1)) ** 1.3 for i in range(iterations - last)]
+    fast = [(i + 1) / last for i in range(last)]
+    return [_FIRST * (_SETTLING / _FIRST) ** t for t in slow] + [
+        _SETTLING * (_LAST / _SETTLING) ** t for t in fast
+    ]
+
+
+def x_update(problem: Problem, norm: Tensor, rho: float) -> Callable[[Tensor], Tensor]:
+    """The map from v = y − λ/ρ to the minimiser of the error plus ρ/2 ‖(x − v) · norm‖²."""
+    ratios = (norm / problem.sizes).square()
+    system = problem.correlations.clone()
+    system.diagonal(dim1=1, dim2=2).add_(rho * ratios[:, 0])
+    system = torch.linalg.cholesky(system)
+    pull = torch.cholesky_inverse(system).mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
+    pull = pull.to(product_dtype(problem.best), memory_format=torch.contiguous_format)
+    return lambda v: v.copy_(v.sub_(problem.best).to(pull.dtype) @ pull).add_(problem.best)
+
+
+def solve(
+    problem: Problem, constraint: Constraint, form: Form, dtype: torch.dtype, gains: Tensor | None = None
+) -> Tensor:
+    """Feasible weights of this dtype, in the constraint's view.
+
+    Args:
+        problem: The layer's H and W.
+        constraint: The set, for this layer alone.
+        form: How the constraint sees the matrices.
+        dtype: The dtype of the layer's weight.
+        gains: How much the error of each output counts, in a shape that broadcasts to the constraint's view.
+    """
+    rho = 0.6 * float(problem.spread.log().mean().exp()) ** 0.75
+    norm, importance = problem.sizes, None
+    if takes_importances(constraint):
+        importance = form.weight(norm.square()) * (1 if gains is None else gains)
+    else:
+        norm = norm.square().mean().sqrt()
+    unit = 1.0 if importance is not None else float(norm) ** -2
+    minimiser = x_update(problem, norm, rho)
+    project = Projector(constraint, form.weight(problem.best), importance)
+    y = form.matrices(project(form.weight(problem.best), 0.0))
+    lam = torch.zeros_like(y)
+    schedule = stiffnesses(ITERATIONS["large" if is_large(y) else "small"])
+    for stiffness in schedule:
+        project.rough = stiffness < schedule[-1]
+        x = minimiser(y.sub(lam, alpha=1 / rho)).lerp_(y, 1 - _RELAXATION)
+        [y] = y_update(
+            lambda zs, step: (form.matrices(project(form.weight(z), step * unit)) for z in zs),
+            [y.lerp(x, 1 / stiffness)],
+            [lam],
+            stiffness * rho,
+        )
+        dual_update_(lam, x, y, rho)
+    return project.in_dtype(form.weight(y), dtype)

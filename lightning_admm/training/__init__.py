@@ -1,0 +1,1 @@
+"""Training under constraints, in any loop. Nothing here knows about Lightning."""

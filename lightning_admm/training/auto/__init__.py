@@ -1,0 +1,1 @@
+"""The tuning-free recipes behind `rho="auto"`."""

@@ -1,0 +1,156 @@
+"""A byte budget under `rho="auto"`: measure the curvature, choose each layer's set, and train to those."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_admm.budget.bound import BoundBudget, pick
+from lightning_admm.budget.options import Option
+from lightning_admm.constraints.tensors import Lazy, widen
+from lightning_admm.core import shards
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.training.auto.recipes import recipe_for
+from lightning_admm.training.auto.stages import Staged
+from lightning_admm.training.baselines import Unconstrained
+from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.residuals import Residuals
+
+SURVEY = 0.03
+"""The share of the run that trains freely, and measures the gradients."""
+
+# Training moves the masks, and with them the bytes that their positions take.
+_FILL = 0.992
+# Under a binary grid, up to a sixth of the kept weights end as zeros, whose bytes would stay unused.
+_SPARE = 1.05
+
+
+class Survey(Unconstrained):
+    """Adds up the squared gradients, which stand in for the diagonal of the curvature."""
+
+    weight_state = ("squares",)
+
+    def __init__(self, group: Group) -> None:
+        super().__init__([group])
+        self.squares = [torch.zeros_like(widen(x)) for x in group.weights()]
+
+    def observe(self, gradient_scale: float | Tensor) -> None:
+        for target, total in zip(self.targets, self.squares, strict=True):
+            if (gradient := target.gradient()) is not None:
+                total.add_((gradient / gradient_scale).square_().nan_to_num_(0.0, 0.0))
+
+    def importances(self) -> Sequence[Tensor]:
+        """Positive weights for each target. One that has had no gradient counts as the typical one does."""
+        means = [float(whole.mean()) for whole in self.groups[0].wholes(self.squares)]
+        seen = sorted(mean for mean in means if mean > 0)
+        typical = seen[len(seen) // 2] if seen else 1.0
+
+        def importance(target: Target, total: Tensor, mean: float) -> Tensor:
+            return target.whole(total) / typical + (0.01 * mean / typical if mean > 0 else 1.0)
+
+        return Lazy(importance, self.targets, self.squares, means)
+
+    def answer(self) -> Iterator[Tensor]:
+        return self.groups[0].project(self.groups[0].weights(), self.importances())
+
+
+class Budgeted(Method):
+    """A `Survey`, and then each layer's own recipe over the rest of the run."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__([group])
+        self.group = group
+        self.methods: list[Method] = [Survey(group)]
+        self.plan: list[Option] = []
+        self.stakes: list[float] = []
+        self.start = 0.0
+        self._mirror()
+
+    def _mirror(self) -> None:
+        self.phase = min((method.phase for method in self.methods), default=Phase.UNCONSTRAINED)
+        self.rho = max(method.rho for method in self.methods)
+        self.residuals = sum((method.residuals for method in self.methods), Residuals())
+
+    @property
+    def is_easing_in(self) -> bool:
+        return not self.plan or any(method.is_easing_in for method in self.methods)
+
+    def _choose(self, survey: Survey) -> None:
+        budget, importances = self.group.constraint, survey.importances()
+        assert isinstance(budget, BoundBudget)
+        menus = budget.menus(self.group.wholes(self.group.weights()), importances)
+        choices = pick(menus, _FILL * budget.allowance)
+        plan = [_with_spare(menu.options[choice]) for menu, choice in zip(menus, choices, strict=True)]
+        self.plan, self.stakes = shards.from_every_rank((plan, [float(w.mean()) for w in importances]))[0]
+
+    def _follow_plan(self) -> None:
+        self.methods = []
+        for target, option in zip(self.targets, self.plan, strict=True):
+            constraint = option.constraint()
+            group = Group(constraint or self.group.constraint, [target])
+            self.methods.append(Staged(group, recipe_for(constraint)) if constraint else _Free([group]))
+
+    def observe(self, gradient_scale: float | Tensor) -> None:
+        for method in self.methods:
+            method.observe(gradient_scale)
+
+    def advance(self, clock: Clock) -> None:
+        if isinstance(survey := self.methods[0], Survey):
+            if clock.stepped and clock.progress >= SURVEY and self._is_finite():
+                self.start = min(clock.progress, 1 - SURVEY)
+                self._choose(survey)
+                self._follow_plan()
+        else:
+            rest = 1 - self.start
+            own = replace(clock, progress=(clock.progress - self.start) / rest, pace=clock.pace / rest)
+            for method in self.methods:
+                method.advance(own)
+        self._mirror()
+
+    def _is_finite(self) -> bool:
+        """Weights that have diverged get no plan, and the run's own check then names them."""
+        return all(whole.isfinite().all() for whole in self.group.wholes(self.group.weights()))
+
+    def answer(self) -> Iterator[Tensor]:
+        """The layers' own answers, trimmed in the rare case that they take more than was planned."""
+        answers = [answer for method in self.methods for answer in method.answer()]
+        stakes = [
+            y.new_tensor(stake, dtype=torch.float32) for y, stake in zip(answers, self.stakes, strict=False)
+        ]
+        return self.group.project(answers, stakes) if self.plan else iter(answers)
+
+    def carried(self) -> Iterator[tuple[Target, Tensor]]:
+        return (pair for method in self.methods for pair in method.carried())
+
+    def state_dict(self) -> dict[str, Any]:
+        plain = {"plan": [list(option) for option in self.plan], "stakes": self.stakes, "start": self.start}
+        return plain | {"methods": [method.state_dict() for method in self.methods]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.plan = [Option(*option) for option in state["plan"]]
+        self.stakes, self.start = list(state["stakes"]), state["start"]
+        if self.plan:
+            self._follow_plan()
+        for method, own in zip(self.methods, state["methods"], strict=True):
+            method.load_state_dict(own)
+        self._mirror()
+
+
+def _with_spare(option: Option) -> Option:
+    return option._replace(count=int(option.count * _SPARE)) if option.levels == 2 else option
+
+
+class _Free(Unconstrained):
+    """A layer that the plan leaves dense."""
+
+    def answer(self) -> Iterator[Tensor]:
+        return iter(self.groups[0].weights())
+
+
+def auto_method(group: Group) -> Method:
+    """The tuning-free method for a group."""
+    if isinstance(group.constraint, BoundBudget):
+        return Budgeted(group)
+    return Staged(group, recipe_for(group.constraint))

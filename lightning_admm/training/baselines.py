@@ -1,0 +1,41 @@
+"""The methods that the papers compare ADMM with."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from lightning_admm.core.targets import Group
+from lightning_admm.training.method import Clock, Method, Phase
+
+
+class Unconstrained(Method):
+    """GD+Proj: train freely, and project only to give an answer."""
+
+    phase = Phase.UNCONSTRAINED
+
+    def advance(self, clock: Clock) -> None:
+        pass
+
+    def answer(self) -> Iterator[Tensor]:
+        for group in self.groups:
+            yield from group.project(group.weights())
+
+
+class Dense(Unconstrained):
+    """Free training that comes before another method."""
+
+    phase = Phase.PRETRAINING
+
+
+class Projected(Unconstrained):
+    """PGD: start from a feasible point, and project after each optimizer step."""
+
+    phase = Phase.PROJECTED_GRADIENT
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        super().__init__(groups)
+        self.advance(Clock())
+
+    def advance(self, clock: Clock) -> None:
+        for group in self.groups if clock.stepped else ():
+            group.assign(group.project(group.weights()))

@@ -1,0 +1,52 @@
+"""The versioned record that a checkpoint holds beside its feasible `state_dict`."""
+
+from typing import Any
+
+from lightning_admm.core.patterns import listing
+from lightning_admm.errors import SetupError
+from lightning_admm.training.compression import Run
+
+KEY = "lightning_admm"
+VERSION = 1
+
+Record = dict[str, Any]
+
+_FRESH_START = "To start a new run from its weights, load them into the module instead of passing ckpt_path."
+
+
+def describe(run: Run) -> Record:
+    """The part of the record that says what the weights are. A weights-only checkpoint has no more."""
+    constraints = {t.name: repr(group.constraint) for group in run.groups for t in group.targets}
+    budgets = [[target.name for target in group.targets] for group in run.groups]
+    return {"version": VERSION, "method": run.description, "constraints": constraints, "groups": budgets}
+
+
+def check_version(record: Record) -> None:
+    """Refuse a record that a later release wrote."""
+    if record["version"] > VERSION:
+        raise SetupError(
+            f"The checkpoint's ADMM state has format version {record['version']}, and this release resumes "
+            f"versions up to {VERSION}. Upgrade lightning_admm. {_FRESH_START}"
+        )
+
+
+def check_same_setup(record: Record, run: Run) -> None:
+    """Refuse to resume under other constraints, targets or another method, and name the difference."""
+    now = describe(run)
+    old, new = record["constraints"], now["constraints"]
+    differences = [
+        f"{name} was {old.get(name, 'unconstrained')} and is now {new.get(name, 'unconstrained')}"
+        for name in old | new
+        if old.get(name) != new.get(name)
+    ]
+    if not differences and record["groups"] != now["groups"]:
+        differences.append(
+            f"the weights that share a constraint were {record['groups']} and are now {now['groups']}"
+        )
+    if record["method"] != now["method"]:
+        differences.append(f"the method was {record['method']} and is now {now['method']}")
+    if differences:
+        raise SetupError(
+            f"The checkpoint comes from another setup: {listing(differences)}. Resume with the setup that "
+            f"wrote it. {_FRESH_START}"
+        )

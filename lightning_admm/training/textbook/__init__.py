@@ -1,0 +1,1 @@
+"""ADMM as the papers state it."""

@@ -1,0 +1,243 @@
+"""ADMM as the papers state it: the penalty joins the loss, and there is no heuristic."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.tensors import Lazy, widen
+from lightning_admm.core import shards
+from lightning_admm.core.iteration import dual_update_, penalty
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.errors import SetupError, check_number
+from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.residuals import Residuals, measure
+from lightning_admm.training.textbook import penalty as fused
+from lightning_admm.training.textbook.diagnosis import Iteration
+from lightning_admm.training.textbook.inner_stop import Inexact, InnerStop, Patience
+from lightning_admm.training.textbook.updates import Update
+
+_HISTORY = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of textbook ADMM. `next_rho` gives ρ after each iteration."""
+
+    rho: float
+    every_n_epochs: int | None = None
+    every_n_steps: int | None = None
+    update: Update = field(default_factory=Update)
+    inner_stop: InnerStop | None = None
+    order: str = "dual-first"
+    offload: bool = False
+    next_rho: Callable[[float, Residuals], float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.every_n_epochs is not None and self.every_n_steps is not None:
+            raise SetupError("every_n_epochs and every_n_steps both set the length of an x-update. Give one.")
+        for name in ("every_n_epochs", "every_n_steps"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 1, whole=True)
+        if not isinstance(self.update, Update):
+            raise SetupError(f"update is {self.update!r}. Set it to Randomized(p), Soft(beta) or None.")
+        if not isinstance(self.inner_stop, InnerStop | None):
+            raise SetupError(
+                f"inner_stop is {self.inner_stop!r}. Set it to Inexact(gamma), Patience(monitor, n) or None."
+            )
+        if isinstance(self.inner_stop, Inexact) and self.rho <= self.inner_stop.mu:
+            raise SetupError(
+                f"Inexact's test can never be met, as rho={self.rho:g} is not above "
+                f"mu={self.inner_stop.mu:g}. Raise rho or lower mu."
+            )
+
+
+class Textbook(Method):
+    """From y = P(x) and λ = 0: the optimizer minimises L over x, then λ and y are updated."""
+
+    phase = Phase.ADMM
+    weight_state = ("y", "lam", "x_previous")
+    plain_state = (
+        "rho",
+        "first_rho",
+        "seed",
+        "iterations",
+        "inner_steps",
+        "inner_epochs",
+        "scores",
+        "history",
+        "gradient_square",
+    )
+
+    def __init__(self, groups: Sequence[Group], settings: Settings, rho: float | None = None) -> None:
+        super().__init__(groups)
+        self.settings, self.rho, self.first_rho = settings, rho or settings.rho, settings.rho
+        self.seed = shards.from_every_rank(torch.initial_seed())[0] % 2**31
+        self.iterations = self.inner_steps = self.inner_epochs = 0
+        self.scores: list[float] = []
+        self.history: list[list[float]] = []
+        self.gradient_square: Tensor | None = None
+        self.y = [
+            self._stored(y)
+            for group in groups
+            for y in group.prox(Lazy(widen, group.weights()), 1 / self.rho)
+        ]
+        self.lam = [torch.zeros_like(y) for y in self.y]
+        self.x_previous = [
+            self._stored(t.x) for t in self.targets if isinstance(settings.inner_stop, Inexact)
+        ]
+        self.ending = self.is_mid_epoch = self._solved = False
+        self._counted: set[Target] = set()
+
+    def _stored(self, value: Tensor) -> Tensor:
+        return widen(value).to("cpu" if self.settings.offload else value.device, copy=True)
+
+    def _terms(self) -> Iterator[tuple[Target, Tensor, Tensor]]:
+        """Each target with its y and λ, on its own device."""
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            yield target, y.to(target.parameter.device), lam.to(target.parameter.device)
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the gradients already hold a penalty from `differentiable_penalty`."""
+        return bool(self._counted)
+
+    def penalty_value(self) -> Tensor:
+        """The penalty, outside autograd."""
+        alike: dict[object, list[int]] = {}
+        for i, target in enumerate(self.targets):
+            alike.setdefault(shards.layout(target.parameter), []).append(i)
+        values = [
+            shards.total(
+                fused.values([(self.targets[i].x, self.y[i], self.lam[i]) for i in group], self.rho),
+                self.targets[group[0]].parameter,
+            )
+            for group in alike.values()
+        ]
+        return sum(values[1:], values[0])
+
+    def differentiable_penalty(self) -> Tensor:
+        """The penalty. Where its gradient flows back, `add_gradients` does not add that again."""
+        values = []
+        for target, y, lam in self._terms():
+            gap = target.parameter - y
+            if gap.requires_grad:
+                gap.register_hook(lambda _, target=target: self._counted.add(target))
+            values.append(penalty(gap, lam, self.rho))
+        return torch.stack(values).sum()
+
+    def add_gradients(self, parameters: Collection[Tensor], scale: float | Tensor) -> None:
+        """Add the penalty's gradient, times `scale`, for those targets that are among `parameters`."""
+        stepping, terms = {id(parameter) for parameter in parameters}, []
+        if not self.inner_steps:
+            self._measure_gradient(stepping, scale)
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            if id(target.parameter) not in stepping:
+                continue
+            if target in self._counted:
+                self._counted.remove(target)
+            elif target.parameter.requires_grad:
+                terms.append((target.x, y, lam, shards.local_gradient(target.parameter)))
+        fused.add_gradients_(terms, self.rho, scale)
+
+    def _measure_gradient(self, stepping: Collection[int], scale: float | Tensor) -> None:
+        """Note ‖∇f‖² for the diagnosis, without waiting for the device."""
+        squares = []
+        for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
+            if id(target.parameter) in stepping and target.parameter.grad is not None:
+                gradient = widen(shards.local_gradient(target.parameter))
+                if target in self._counted:
+                    gradient = gradient.clone()
+                    fused.add_gradients_([(target.x, y, lam, gradient)], self.rho, -scale)
+                squares.append(shards.total(torch.linalg.vector_norm(gradient).square(), target.parameter))
+        if squares:
+            square = (torch.stack(squares).sum() / scale**2).nan_to_num(0.0, 0.0).squeeze()
+            self.gradient_square = (
+                square if self.gradient_square is None else square.max(self.gradient_square)
+            )
+
+    def observe(self, gradient_scale: float | Tensor) -> None:
+        rule = self.settings.inner_stop
+        if not isinstance(rule, Inexact):
+            return
+        squares = torch.zeros(3, dtype=torch.float64)
+        for (target, y, _), previous in zip(self._terms(), self.x_previous, strict=True):
+            scaled = target.gradient()
+            gradient = torch.zeros_like(widen(y)) if scaled is None else scaled / gradient_scale
+            vectors = (gradient, target.x - y, target.x - previous.to(y.device))
+            squares += shards.total(torch.stack([v.square().sum() for v in vectors]), target.parameter).cpu()
+        gradient_norm, gap, moved = squares.sqrt().tolist()
+        self._solved = rule.is_met(gradient_norm, gap, moved, self.rho)
+
+    def advance(self, clock: Clock) -> None:
+        self.inner_steps += clock.stepped
+        self.inner_epochs += clock.epoch_ended
+        self.ending, self.is_mid_epoch = clock.run_ended, not clock.epoch_ended
+        if clock.stepped:
+            self._counted.clear()
+        steps, epochs = self.settings.every_n_steps, self.settings.every_n_epochs
+        due = self.inner_steps >= steps if steps else self.inner_epochs >= (epochs or 1)
+        if self.inner_steps and (due or self._solved):
+            self.iterate()
+
+    def score(self, value: float) -> None:
+        """Note the monitored metric, and end the x-update if `Patience` has run out."""
+        rule = self.settings.inner_stop
+        if isinstance(rule, Patience) and self.inner_steps:
+            self.scores.append(value)
+            if rule.is_met(self.scores):
+                self.iterate()
+
+    def iterate(self) -> None:
+        """End the x-update: update λ and y, and then ρ."""
+        self.residuals = self._update(self.y, self.lam)
+        self._note(self.residuals)
+        self.iterations += 1
+        self.inner_steps, self.inner_epochs, self.scores, self._solved = 0, 0, [], False
+        for target, previous in zip(self.targets, self.x_previous, strict=False):
+            previous.copy_(target.x)
+        if self.settings.next_rho:
+            self.rho = self.settings.next_rho(self.rho, self.residuals)
+
+    def _note(self, residuals: Residuals) -> None:
+        """Add the iteration to the history, which keeps the first and the latest ones."""
+        gradient = 0.0 if self.gradient_square is None else float(self.gradient_square) ** 0.5
+        figures = (
+            residuals.primal,
+            residuals.dual / self.rho,
+            residuals.x_squared**0.5,
+            residuals.codes_changed,
+        )
+        self.history.append(list(Iteration(self.rho, gradient, *figures)))
+        if len(self.history) > _HISTORY:
+            del self.history[_HISTORY // 2]
+        self.gradient_square = None
+
+    def _update(self, ys: list[Tensor], lams: list[Tensor]) -> Residuals:
+        """Update λ in place and replace the entries of `ys`, in the chosen order."""
+
+        def ascend() -> None:
+            for target, y, lam in zip(self.targets, ys, lams, strict=True):
+                for own_lam, own_x, own_y in fused.in_pieces(lam, target.x, y):
+                    dual_update_(own_lam, own_x, own_y, self.rho)
+
+        if self.settings.order == "dual-first":
+            ascend()
+        sums = []
+        constraints = [group.constraint for group in self.groups for _ in group.targets]
+        seed = self.seed + 1_000_003 * self.iterations
+        for i, y in enumerate(self.settings.update(self.groups, ys, lams, self.rho, seed)):
+            sums.append(measure(constraints[i], self.targets[i], self.targets[i].x, y, ys[i]))
+            ys[i] = y.to(lams[i].device)
+        if self.settings.order == "projection-first":
+            ascend()
+        return Residuals.read(sums, self.rho)
+
+    def answer(self) -> Iterator[Tensor]:
+        """P(y). If the run ends within an x-update, y is what closing that x-update gives."""
+        ys = list(self.y)
+        if self.inner_steps and (self.ending or isinstance(self.settings.inner_stop, Patience)):
+            self._update(ys, [lam.clone() for lam in self.lam])
+        for group, own in self.by_group(ys):
+            yield from group.project(own)

@@ -1,0 +1,53 @@
+"""A byte budget keeps the promises of training."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from lightning_admm import ADMM, ByteBudget, PackedExport, Pretraining, StorageMonitor
+from lightning_admm.errors import SetupError
+from lightning_admm.storage import measure
+from lightning_admm.training.auto import budgeted as training
+from tests.toys import Net, Recorder, assert_same_state, fit
+
+LIMIT = 1900
+
+
+@pytest.mark.parametrize("rho", ["auto", 0.05])
+def test_every_checkpoint_fits_and_resumes_exactly_and_looking_changes_nothing(rho, monkeypatch):
+    monkeypatch.setattr(training, "SURVEY", 0.4)  # so that an epoch ends within it
+
+    def run(*callbacks, **options):
+        module = Net(norm=True, dropout=0.2)
+        fit(module, Pretraining(1), ADMM(ByteBudget(LIMIT), rho=rho), *callbacks, max_epochs=5, **options)
+        return module.state_dict()
+
+    log, saver = Recorder(), ModelCheckpoint("saved", filename="{epoch}", save_top_k=-1)
+    watched = run(saver, StorageMonitor(), PackedExport(), logger=log)
+    assert 0.93 * LIMIT <= Path("model.safetensors").stat().st_size <= LIMIT
+    assert log.series("val_loss")[-1] < log.series("val_loss")[0]
+    for epoch in range(5):
+        assert measure(torch.load(f"saved/epoch={epoch}.ckpt")["state_dict"]).file_bytes <= LIMIT
+    assert_same_state(run(limit_val_batches=0), watched)
+    for epoch in (1, 2, 3):
+        assert_same_state(run(ckpt_path=f"saved/epoch={epoch}.ckpt"), watched)
+
+
+def test_a_plan_that_takes_too_much_is_trimmed(monkeypatch):
+    monkeypatch.setattr(training, "_FILL", 1.5)
+    fit(module := Net(norm=True), ADMM(ByteBudget(LIMIT)), limit_val_batches=0)
+    assert measure(module).file_bytes <= LIMIT
+
+
+def test_a_budget_with_room_for_everything_is_dense_training():
+    fit(dense := Net(), limit_val_batches=0)
+    fit(module := Net(), ADMM(ByteBudget("1 MB")), limit_val_batches=0)
+    assert_same_state(module.state_dict(), dense.state_dict())
+
+
+def test_a_budget_out_of_reach_fails_before_the_first_step():
+    with pytest.raises(SetupError, match=r"smallest budget that this model can meet is \d+ bytes"):
+        fit(module := Net(), Pretraining(1), ADMM(ByteBudget(500)))
+    assert_same_state(module.state_dict(), Net().state_dict())

@@ -1,0 +1,155 @@
+"""The recipes behind rho="auto" equal plain loops, and do not depend on the learning rate's scale."""
+
+import math
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from lightning_admm import ADMM, Binary, NofM, Sparse, Uniform
+from lightning_admm.training.auto.learned_scales import slopes
+from lightning_admm.training.auto.whitening import first_spectrum, whitened
+from tests.toys import Net, Plain, fit, loaders, weights
+
+STEPS = 120
+
+
+class Descent(Net):
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), self.hparams.lr)
+
+
+def batches(epochs):
+    """The same steps, as this many passes over the data."""
+    return list(loaders(shuffle=False, dtype=torch.float64)[0]) * (STEPS // 4 // epochs)
+
+
+def trained(constraint, lr, epochs=1, module=None):
+    module, data = (module or Descent(lr=lr)).double(), [DataLoader(batches(epochs), batch_size=None)]
+    fit(module, ADMM(constraint), data=data, max_epochs=epochs, precision="64-true")
+    return module
+
+
+def cosine(progress):
+    return math.cos(math.pi * progress / 2) ** 2
+
+
+class BinaryLayer:
+    """docs/recipes.md for one matrix. The whitening has tests of its own."""
+
+    def __init__(self, w, novelty):
+        self.latent, self.scale, self.novelty = w.clone(), w.abs().mean(1, keepdim=True), novelty
+        self.distance, self.spectrum = (w - self.y()).norm(), first_spectrum(w.shape, w)
+        self.length, self.slope, self.square = None, 0, 0
+
+    def y(self):
+        return self.latent.sign() * self.scale
+
+    def step(self, gradient, lr, t):
+        y, step, midway = self.y(), -lr * gradient, (t + 0.5) / STEPS
+        distance, cooling = min(self.distance, y.norm()), min(1, 2 * (1 - midway))
+        rate = cosine(midway) / math.sqrt(STEPS)
+        self.length = step.norm() if t == 0 else 0.9 * self.length + 0.1 * step.norm()
+        power = 0.35 * self.novelty * cooling * min(1, 3 * distance / y.norm())
+        turned = whitened(step, step.norm(), self.spectrum, power)
+        gain = max(0.7 * self.novelty * distance * rate / self.length, cooling)
+        self.latent += turned * gain * step.norm() / turned.norm()
+        self.latent += (y - self.latent) * cosine((t + 1) / STEPS) / STEPS
+        slope, chance = (gradient * y).sum(1, keepdim=True), (gradient * y).square().sum(1, keepdim=True)
+        self.slope = 0.9 * self.slope + 0.1 * slope
+        self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
+        rate *= min(1, 2 * self.novelty)
+        factor = (-0.4 * rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
+        self.latent *= factor
+        way = self.latent.abs().mean(1, keepdim=True) - self.scale * factor
+        self.scale = self.scale * factor + way * (way * self.slope <= 0) * 4 * cosine((t + 1) / STEPS) / STEPS
+
+
+@pytest.mark.parametrize(
+    ("lr", "epochs"), [(0.01, 1), (0.01, 30), (0.5, 30)], ids=["lengthened", "many passes", "left alone"]
+)
+def test_the_grid_recipe_equals_a_plain_loop(lr, epochs):
+    module = Plain().double()
+    layers = {w: BinaryLayer(w.detach(), min(1, 3 / epochs)) for w in weights(module)}
+    for t, batch in enumerate(batches(1)):
+        for w, layer in layers.items():
+            w.data = layer.y()
+        module.zero_grad()
+        module.loss(batch).backward()
+        for w, layer in layers.items():
+            layer.step(w.grad, lr, t)
+        for bias in (p for p in module.parameters() if p.ndim == 1):
+            bias.data -= lr * bias.grad
+    for actual, layer in zip(weights(trained(Binary(), lr, epochs)), layers.values(), strict=True):
+        torch.testing.assert_close(actual.data, layer.y(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1.0])
+def test_whitening_settles_on_the_eigendecomposition(size):
+    torch.manual_seed(0)
+    left, right = (torch.linalg.qr(torch.randn(rows, 8, dtype=torch.float64)).Q for rows in (8, 40))
+    singular = torch.tensor([16, 8, 4, 2, 1, 1, 1, 1], dtype=torch.float64)
+    step = size * left * singular @ right.T
+    spectrum = first_spectrum(step.shape, step)
+    for _ in range(1500):
+        result = whitened(step, step.norm(), spectrum, 0.5)
+    eigenvalues = singular**2 * 40 / singular.square().sum() + 0.05
+    rest = (40 - eigenvalues[:4].sum()) / 36 + 0.05
+    expected = torch.cat([singular[:4] * (rest / eigenvalues[:4]).sqrt(), singular[4:]])
+    torch.testing.assert_close(result / size, left * expected @ right.T, rtol=0, atol=1e-6)
+
+
+def test_the_slopes_of_group_scales_are_those_of_autograd():
+    torch.manual_seed(0)
+    grid, logs = Uniform(2, scale=4), torch.zeros(6, 1, requires_grad=True)
+    y = grid.scaled(grid.project(torch.randn(3, 7)), logs.exp())
+    gradient, expected = torch.autograd.grad(y.sin().sum().square(), [y, logs])
+    torch.testing.assert_close(slopes(grid, gradient * y.detach())[0], expected)
+
+
+def test_scales_under_a_normalization_stay_where_they_are():
+    start = weights(Plain(norm=True))
+    ends = weights(trained(Binary(), None, module=Descent(norm=True, lr=0.01)))
+    moves = [(b.abs().mean(1) / a.abs().mean(1)).log().abs().max() for a, b in zip(start, ends, strict=True)]
+    assert moves[0] < 0.06
+    assert moves[1] > 0.2
+
+
+@pytest.mark.parametrize("grid", [Binary(), Uniform(4)], ids=repr)
+def test_a_layer_that_starts_at_zero_learns(grid):
+    module = Descent(lr=0.5)
+    torch.nn.init.zeros_(weights(module)[1])
+    assert trained(grid, None, module=module).loss(batches(1)[0]) < 0.5 * math.log(10)
+
+
+@pytest.mark.parametrize("constraint", [Binary(), Sparse(0.2)], ids=repr)
+def test_learning_rates_that_are_far_too_low_all_train_alike(constraint):
+    batch = next(iter(loaders(batch_size=128, dtype=torch.float64)[0]))
+    start = Plain().double().loss(batch).item()
+    gains = [start - trained(constraint, lr).loss(batch).item() for lr in (1e-3, 4e-3)]
+    assert gains[0] > 0.1
+    assert gains[0] == pytest.approx(gains[1], rel=0.25)
+
+
+def test_a_learning_rate_of_zero_moves_nothing():
+    for actual, start in zip(weights(trained(Binary(), lr=0.0)), weights(Plain().double()), strict=True):
+        assert torch.equal(actual, Binary().project(start))
+
+
+def test_n_of_m_tightens_by_dropping_the_smallest_of_the_entries_that_must_go():
+    scores = torch.tensor([[1.0, 2, 3, 4, 50, 60, 70, 80]])
+    kept = [scores[next(NofM(2, 4).masks([scores], tightness))].tolist() for tightness in (0, 0.4, 1)]
+    assert kept == [scores[0].tolist(), [3, 4, 50, 60, 70, 80], [3, 4, 70, 80]]
+
+
+@pytest.mark.parametrize("scale", ["tensor", "channel"])
+def test_eight_bits_train_as_dense_weights_do(scale):
+    start, dense = weights(Plain().double()), Plain().double()
+    for t, batch in enumerate(batches(1)):
+        dense.zero_grad()
+        dense.loss(batch).backward()
+        for p in dense.parameters():
+            p.data -= 0.1 * p.grad * (min(1, 2 * (1 - (t + 0.5) / STEPS)) if p.ndim > 1 else 1)
+    ends = zip(weights(trained(Uniform(8, scale), 0.1)), weights(dense), start, strict=True)
+    for actual, expected, first in ends:
+        assert (actual - expected).norm() < 0.25 * (expected - first).norm()
