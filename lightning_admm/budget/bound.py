@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from lightning_admm.budget.candidates import Candidates, candidates_for
 from lightning_admm.budget.knapsack import choose
-from lightning_admm.budget.menus import Menu, menu_for
 from lightning_admm.budget.options import AS_IT_IS, Option, smallest_option
-from lightning_admm.budget.sizes import Slot
+from lightning_admm.budget.sizes import Slot, slots_and_rest
 from lightning_admm.constraints import ByteBudget
 from lightning_admm.constraints.base import Importances, or_nones
-from lightning_admm.core.targets import Target
+from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 
 _ATTEMPTS = 8
@@ -19,9 +19,9 @@ _REHEARSALS = 2
 _NEAR = 0.985
 
 
-def pick(menus: Sequence[Menu], capacity: float) -> list[int]:
-    """The best line of each menu, within the capacity."""
-    return choose([menu.sizes for menu in menus], [menu.errors for menu in menus], capacity)
+def allocate(candidates: Sequence[Candidates], capacity: float) -> list[int]:
+    """The index of the best candidate for each layer, within the capacity."""
+    return choose([own.sizes for own in candidates], [own.errors for own in candidates], capacity)
 
 
 class BoundBudget(ByteBudget):
@@ -59,30 +59,34 @@ class BoundBudget(ByteBudget):
         """The bytes that a target takes with these weights, given in the constraint's view."""
         return self.slots[index].measure(self.targets[index].layout.swap(weight))
 
-    def menus(
+    def candidates(
         self, zs: Sequence[Tensor], importances: Importances | None, sizes: Sequence[int] | None = None
-    ) -> list[Menu]:
+    ) -> list[Candidates]:
         """Each target's options. Left as it is, it takes its entry of `sizes`, or else its dense size."""
         sizes = sizes or [slot.dense for slot in self.slots]
         weights = or_nones(importances, len(zs))
-        menus = list(map(menu_for, zs, weights, self.slots, sizes))
+        candidates = list(map(candidates_for, zs, weights, self.slots, sizes))
         for _ in range(_REHEARSALS):
-            if _NEAR * self.allowance <= self._try(menus, self.allowance, zs, weights)[1] <= self.allowance:
+            if (
+                _NEAR * self.allowance
+                <= self._try(candidates, self.allowance, zs, weights)[1]
+                <= self.allowance
+            ):
                 break
-        return menus
+        return candidates
 
     def _try(
-        self, menus: Sequence[Menu], capacity: float, zs: Sequence[Tensor], weights: Importances
+        self, candidates: Sequence[Candidates], capacity: float, zs: Sequence[Tensor], weights: Importances
     ) -> tuple[list[Option], int]:
-        """The best plan by the menus' estimates, and its true size, from which the menus learn."""
+        """The best plan by the candidates' estimates, and its true size, which corrects them."""
         plan, total = [], 0
-        for index, (menu, choice) in enumerate(zip(menus, pick(menus, capacity), strict=True)):
-            plan.append(option := menu.options[choice])
+        for index, (own, choice) in enumerate(zip(candidates, allocate(candidates, capacity), strict=True)):
+            plan.append(option := own.options[choice])
             if option != AS_IT_IS:
-                menu.correct(
+                own.correct(
                     choice, self.measure(index, self._project(index, option, zs[index], weights[index]))
                 )
-            total += int(menu.sizes[choice])
+            total += int(own.sizes[choice])
         return plan, total
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
@@ -100,9 +104,28 @@ class BoundBudget(ByteBudget):
         sizes = [self.measure(index, z) for index, z in enumerate(zs)]
         if sum(sizes) <= self.allowance or not all(torch.isfinite(z).all() for z in zs):
             return [AS_IT_IS] * len(zs)
-        menus = self.menus(zs, weights, sizes)
+        candidates = self.candidates(zs, weights, sizes)
         for attempt in range(_ATTEMPTS):
-            plan, size = self._try(menus, self.allowance * (1 - 0.002 * (2**attempt - 1)), zs, weights)
+            plan, size = self._try(candidates, self.allowance * (1 - 0.002 * (2**attempt - 1)), zs, weights)
             if size <= self.allowance:
                 return plan
         return self._last_resort
+
+
+def bind(model: nn.Module, groups: Sequence[Group], *, settled: bool = False) -> Sequence[Group]:
+    """The groups, with their constraints told what they need to know of the model.
+
+    `settled` says that the tensors outside the groups will keep their values.
+    """
+    budgets = [group.constraint for group in groups if isinstance(group.constraint, ByteBudget)]
+    if not budgets:
+        return groups
+    if len({budget.max_bytes for budget in budgets}) > 1:
+        raise SetupError(
+            f"There are {' and '.join(map(repr, budgets))}, but a budget limits the whole file. "
+            "Give the same one to all the layers that are to share it."
+        )
+    others = [group for group in groups if group.constraint not in budgets]
+    targets = [target for group in groups if group.constraint in budgets for target in group.targets]
+    slots, rest = slots_and_rest(model, targets, others, settled=settled)
+    return [*others, Group(BoundBudget(budgets[0].max_bytes, targets, slots, rest), targets)]

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.budget.bound import BoundBudget, pick
-from lightning_admm.budget.harm import marginal_harms
+from lightning_admm.budget.bound import BoundBudget, allocate
+from lightning_admm.budget.sensitivity import marginal_sensitivities
 from lightning_admm.constraints import Ball, Channels, Constraint, Grid, Joint, NofM, Sparse
 from lightning_admm.constraints.sparsity import saliency
 from lightning_admm.constraints.tensors import Lazy, widen
@@ -68,7 +68,9 @@ class _SparseShares(Shares):
 
         def costs(target: Target) -> Tensor:
             curvature = curvatures[target]
-            return marginal_harms(saliency(target.whole(target.x), curvature.importance()), curvature.spread)
+            return marginal_sensitivities(
+                saliency(target.whole(target.x), curvature.importance()), curvature.spread
+            )
 
         for target, mask in zip(group.targets, sparse.masks(Lazy(costs, group.targets)), strict=True):
             own, whole = Sparse(count=int(mask.count_nonzero())), group.constraint
@@ -83,7 +85,9 @@ class _ByteShares(Shares):
         self.budget, self.curvatures = budget, curvatures
         wholes = group.wholes(group.weights())
         sizes = [budget.measure(index, whole) for index, whole in enumerate(wholes)]
-        self.menus = dict(zip(group.targets, budget.menus(wholes, self.importances(), sizes), strict=True))
+        self.candidates = dict(
+            zip(group.targets, budget.candidates(wholes, self.importances(), sizes), strict=True)
+        )
         self.left, self.choices = float(budget.allowance), dict[Target, int]()
         self.latest: Target | None = None
 
@@ -93,14 +97,16 @@ class _ByteShares(Shares):
     def set_for(self, target: Target) -> Constraint | None:
         if done := self.latest:
             self.left -= self.budget.measure(self.group.targets.index(done), done.whole(done.x))
-        planned = sum(self.menus[t].sizes[self.choices[t]] for t in self.menus) if self.choices else 0
+        planned = (
+            sum(self.candidates[t].sizes[self.choices[t]] for t in self.candidates) if self.choices else 0
+        )
         drift = _TOLERATED_DRIFT * self.left
         if not 0 <= self.left - planned <= 3 * drift or not self.choices:
             self.choices = dict(
-                zip(self.menus, pick(list(self.menus.values()), self.left - drift), strict=True)
+                zip(self.candidates, allocate(list(self.candidates.values()), self.left - drift), strict=True)
             )
         self.latest = target
-        return self.menus.pop(target).options[self.choices[target]].constraint()
+        return self.candidates.pop(target).options[self.choices[target]].constraint()
 
     def is_sure(self) -> bool:
         return False

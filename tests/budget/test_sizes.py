@@ -13,8 +13,8 @@ from torch import nn
 
 from lightning_admm import Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress, save_packed
 from lightning_admm.budget import bind
+from lightning_admm.budget.candidates import Candidates, candidates_for
 from lightning_admm.budget.knapsack import choose
-from lightning_admm.budget.menus import Menu, menu_for
 from lightning_admm.budget.options import Option
 from lightning_admm.core.patterns import resolve
 from lightning_admm.errors import SetupError
@@ -67,18 +67,20 @@ def test_the_knapsack_matches_brute_force(unit):
         assert errors[range(4), chosen].sum() == pytest.approx(errors[range(4), plans[fits]].sum(1).min())
 
 
-def test_a_menu_predicts_bytes_and_errors():
+def test_the_candidates_predict_bytes_and_errors():
     [group] = bind(layer := nn.Linear(200, 120), resolve(layer, ByteBudget("1 MB")))
     z, slot = torch.randn(120, 200) * torch.rand(120, 1), group.constraint.slots[0]
-    menu = menu_for(z, None, slot, slot.dense)
-    lines = [menu.options.index(Option(levels)) for levels in (2, 3, 6, 16)]
-    for line in lines + [i for i, option in enumerate(menu.options) if option.count > 500][::200]:
-        y = menu.options[line].constraint().project(z)
+    candidates = candidates_for(z, None, slot, slot.dense)
+    lines = [candidates.options.index(Option(levels)) for levels in (2, 3, 6, 16)]
+    for line in lines + [i for i, option in enumerate(candidates.options) if option.count > 500][::200]:
+        y = candidates.options[line].constraint().project(z)
         # The packer may store a ternary layer as positions and signs, which is a little smaller.
-        slack = 0.2 if menu.options[line].count else 0.03 if menu.options[line].levels == 3 else 0.01
-        assert menu.sizes[line] == pytest.approx(slot.measure(y), rel=slack)
+        slack = (
+            0.2 if candidates.options[line].count else 0.03 if candidates.options[line].levels == 3 else 0.01
+        )
+        assert candidates.sizes[line] == pytest.approx(slot.measure(y), rel=slack)
         error, energy = float((y - z).square().sum()), float(z.square().sum())
-        assert menu.errors[line] == pytest.approx(error / (1 - error / energy), rel=0.25)
+        assert candidates.errors[line] == pytest.approx(error / (1 - error / energy), rel=0.25)
 
 
 def smallest(run):
@@ -138,10 +140,14 @@ def test_the_file_never_exceeds_the_budget(model, share, head, one_shot):
 
 def test_wrong_estimates_cannot_break_the_limit(monkeypatch):
     def halved(*args):
-        menu = menu_for(*args)
-        return Menu(menu.options, np.concatenate([menu.sizes[:1], menu.sizes[1:] // 2]), menu.errors)
+        candidates = candidates_for(*args)
+        return Candidates(
+            candidates.options,
+            np.concatenate([candidates.sizes[:1], candidates.sizes[1:] // 2]),
+            candidates.errors,
+        )
 
-    monkeypatch.setattr("lightning_admm.budget.bound.menu_for", halved)
+    monkeypatch.setattr("lightning_admm.budget.bound.candidates_for", halved)
     compress(model := mlp(64, 48, 10), torch.randn(64, 64), ByteBudget(2000))
     assert measure(model).file_bytes <= 2000
 

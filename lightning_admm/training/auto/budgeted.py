@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_admm.budget.bound import BoundBudget, pick
+from lightning_admm.budget.bound import BoundBudget, allocate
 from lightning_admm.budget.options import Option
 from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.core import shards
@@ -80,9 +80,9 @@ class Budgeted(Method):
     def _choose(self, survey: Survey) -> None:
         budget, importances = self.group.constraint, survey.importances()
         assert isinstance(budget, BoundBudget)
-        menus = budget.menus(self.group.wholes(self.group.weights()), importances)
-        choices = pick(menus, _FILL * budget.allowance)
-        plan = [_with_spare(menu.options[choice]) for menu, choice in zip(menus, choices, strict=True)]
+        candidates = budget.candidates(self.group.wholes(self.group.weights()), importances)
+        choices = allocate(candidates, _FILL * budget.allowance)
+        plan = [_with_spare(own.options[choice]) for own, choice in zip(candidates, choices, strict=True)]
         self.plan, self.stakes = shards.from_every_rank((plan, [float(w.mean()) for w in importances]))[0]
 
     def _follow_plan(self) -> None:

@@ -9,23 +9,25 @@ from torch import nn
 
 from lightning_admm import ByteBudget, Sparse, compress
 from lightning_admm.budget import bind
-from lightning_admm.budget.harm import harm, marginal_harms
+from lightning_admm.budget.sensitivity import marginal_sensitivities, sensitivity
 from lightning_admm.core.patterns import resolve
 from tests.oneshot.nets import distance
 
 
-def test_marginal_harms_add_up_to_the_harm():
+def test_marginal_sensitivities_add_up_to_the_sensitivity():
     torch.manual_seed(0)
     saliencies = torch.randn(100, 100, dtype=torch.float64).square()
     cheapest, total = saliencies.flatten().sort().values, float(saliencies.sum())
     for pruned in (1000, 5000, 9000):
-        expected = harm(np.array(float(cheapest[:pruned].sum())), total)
-        assert float(marginal_harms(saliencies, 1.0)[-pruned:].sum()) == pytest.approx(expected, rel=0.01)
+        expected = sensitivity(np.array(float(cheapest[:pruned].sum())), total)
+        assert float(marginal_sensitivities(saliencies, 1.0)[-pruned:].sum()) == pytest.approx(
+            expected, rel=0.01
+        )
 
 
 def test_a_layer_of_zeros_costs_nothing():
-    assert not marginal_harms(torch.zeros(3, 4), 0.1).any()
-    assert not harm(np.zeros(3), 0.0).any()
+    assert not marginal_sensitivities(torch.zeros(3, 4), 0.1).any()
+    assert not sensitivity(np.zeros(3), 0.0).any()
 
 
 def test_a_byte_budget_keeps_a_layer_whose_weights_are_small():

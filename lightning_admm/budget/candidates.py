@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.budget.harm import harm
 from lightning_admm.budget.options import AS_IT_IS, LOWEST_DENSITY, Option, smallest_option
+from lightning_admm.budget.sensitivity import sensitivity
 from lightning_admm.budget.sizes import Slot
 from lightning_admm.constraints import Grid
 from lightning_admm.constraints.sparsity import saliency
@@ -26,8 +26,8 @@ _FEWEST_ROWS = 32
 
 
 @dataclass
-class Menu:
-    """A layer's options, each with its bytes in the file and the harm of its weighted squared error."""
+class Candidates:
+    """A layer's options, each with its bytes in the file and the cost of its weighted squared error."""
 
     options: list[Option]
     sizes: np.ndarray
@@ -41,16 +41,16 @@ class Menu:
         self.sizes[choice] = size
 
 
-def menu_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_is: int) -> Menu:
+def candidates_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_is: int) -> Candidates:
     """The options for a weight in the constraint's view."""
     sample = _Sample(z, importance, slot)
-    lines = [(AS_IT_IS, float(size_as_it_is), 0.0)]
+    estimates = [(AS_IT_IS, float(size_as_it_is), 0.0)]
     for scale in ("tensor", "channel")[: 1 + (sample.channels > 1)]:
-        lines += [sample.dense(Option(levels, scale)) for levels in _LEVELS]
-        lines += [line for levels in _LEVELS_WHEN_SPARSE for line in sample.sparse(Option(levels, scale))]
-    options, sizes, errors = zip(*lines, strict=True)
-    harms = harm(np.array(errors), sample.total)
-    return Menu(list(options), np.ceil(sizes), np.nan_to_num(harms, nan=1e300, posinf=1e300))
+        estimates += [sample.dense(Option(levels, scale)) for levels in _LEVELS]
+        estimates += [each for levels in _LEVELS_WHEN_SPARSE for each in sample.sparse(Option(levels, scale))]
+    options, sizes, errors = zip(*estimates, strict=True)
+    costs = sensitivity(np.array(errors), sample.total)
+    return Candidates(list(options), np.ceil(sizes), np.nan_to_num(costs, nan=1e300, posinf=1e300))
 
 
 def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:

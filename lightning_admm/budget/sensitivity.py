@@ -11,12 +11,12 @@ from torch import Tensor
 _LEAST_LEFT = 1e-3
 
 
-def harm(errors: np.ndarray, total: float) -> np.ndarray:
+def sensitivity(errors: np.ndarray, total: float) -> np.ndarray:
     """E / (1 − E / T) for each error E."""
     return errors / np.maximum(1 - errors / total, _LEAST_LEFT) if total > 0 else errors
 
 
-def marginal_harms(saliencies: Tensor, spread: float) -> Tensor:
+def marginal_sensitivities(saliencies: Tensor, spread: float) -> Tensor:
     """What it costs to prune each weight after all that matter less, from the dearest to the cheapest.
 
     The saliencies assume that the other weights make up for all but `spread` of an error. When a share
