@@ -18,6 +18,7 @@ from .constraints import (
     Joint as Joint,
     Lattice as Lattice,
     NofM as NofM,
+    QuantizedTensor as QuantizedTensor,
     Sparse as Sparse,
     Ternary as Ternary,
     Uniform as Uniform,

@@ -5,6 +5,7 @@ from lightning_admm.constraints.budget import ByteBudget
 from lightning_admm.constraints.convex import L1, Ball
 from lightning_admm.constraints.grids import Binary, Grid, Lattice, Ternary, Uniform
 from lightning_admm.constraints.joint import Joint
+from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.sparsity import Channels, NofM, Sparse, Sparsity
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Joint",
     "Lattice",
     "NofM",
+    "QuantizedTensor",
     "Sparse",
     "Sparsity",
     "Ternary",

@@ -3,10 +3,17 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.quantized import QuantizedTensor
+
+if TYPE_CHECKING:
+    from lightning_admm.constraints import Grid, Sparsity
+
+Weights = Tensor | QuantizedTensor
 Importances = Sequence[Tensor | None]
 
 
@@ -35,6 +42,16 @@ class Constraint(Described, ABC):
     is_convex_term: bool = False
     """Whether this is a convex term of the objective, which only textbook ADMM can weigh against f."""
 
+    @property
+    def grid_part(self) -> "Grid | None":
+        """The grid that the nonzero weights lie on, if there is one."""
+        return None
+
+    @property
+    def sparsity_part(self) -> "Sparsity | None":
+        """The rule for which weights may be nonzero, if there is one."""
+        return None
+
     @abstractmethod
     def project(self, z: Tensor) -> Tensor:
         """A nearest point of the set to z, with z's shape and dtype."""
@@ -48,6 +65,10 @@ class Constraint(Described, ABC):
                 into Σ w (y − z)². A set may ignore them.
         """
         return (self.project(z) for z in zs)
+
+    def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
+        """`project_all`, but as `QuantizedTensor`s where the set knows their codes."""
+        return self.project_all(zs, importances)
 
     def prox(
         self, zs: Sequence[Tensor], step: float, importances: Importances | None = None
@@ -73,6 +94,11 @@ class Constraint(Described, ABC):
     def review(self, shapes: Mapping[str, torch.Size]) -> list[str]:
         """Warnings about covering tensors of these shapes. Raises `SetupError` where it cannot work."""
         return []
+
+
+def overrides(constraint: Constraint, base: type, *methods: str) -> bool:
+    """Whether the constraint's class has its own version of one of these methods of `base`."""
+    return any(getattr(type(constraint), name) is not getattr(base, name) for name in methods)
 
 
 def each_entry(y: Tensor) -> Tensor:

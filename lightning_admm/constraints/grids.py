@@ -6,16 +6,25 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from lightning_admm.constraints.base import Constraint, Importances, each_entry, or_nones
+from lightning_admm.constraints.base import Constraint, Importances, Weights, each_entry, or_nones, overrides
 from lightning_admm.constraints.exact import exact_scales
+from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.scales import searched_scales, swept_scales
-from lightning_admm.constraints.tensors import dequantize, in_units, least_squares_scales, widen
+from lightning_admm.constraints.tensors import (
+    dequantize,
+    from_runs,
+    in_units,
+    least_squares_scales,
+    to_runs,
+    widen,
+)
 from lightning_admm.errors import SetupError, check_number
 
 EXACT_SWEEP_LIMIT = 1 << 16
 """`Uniform` finds the exact best scale while a tensor's entries times its positive levels stay below this."""
+DECODING = ("round", "decode", "rows")
+"""A grid with its own version of one of these methods need not be what `QuantizedTensor` describes."""
 
 
 class Grid(Constraint):
@@ -37,6 +46,10 @@ class Grid(Constraint):
                 f"scale is {scale!r}. Set it to 'channel', 'tensor', a group size from 2 up, or None."
             )
         self.scale = scale
+
+    @property
+    def grid_part(self) -> "Grid":
+        return self
 
     @abstractmethod
     def nearest_codes(self, units: Tensor) -> Tensor:
@@ -60,7 +73,7 @@ class Grid(Constraint):
 
     def codes(self, z: Tensor, scales: Tensor) -> Tensor:
         """The nearest codes at these scales, in z's shape."""
-        return self._unrows(self.nearest_codes(in_units(widen(self.rows(z)), scales)), z)
+        return from_runs(self.nearest_codes(in_units(widen(self.rows(z)), scales)), z.shape)
 
     def refit(self, z: Tensor, codes: Tensor, importance: Tensor | None = None) -> Tensor:
         """The best scales for fixed codes."""
@@ -71,11 +84,11 @@ class Grid(Constraint):
 
     def decode(self, codes: Tensor, scales: Tensor) -> Tensor:
         """The weights that these codes and scales stand for."""
-        return self._unrows(dequantize(self.rows(codes), scales), codes)
+        return from_runs(dequantize(self.rows(codes), scales), codes.shape)
 
     def scaled(self, z: Tensor, factors: Tensor) -> Tensor:
         """Each group of z times its factor."""
-        return self._unrows(self.rows(z) * factors, z)
+        return from_runs(self.rows(z) * factors, z.shape)
 
     def round(self, z: Tensor, scales: Tensor) -> Tensor:
         """The nearest point of the grid at these scales."""
@@ -87,6 +100,20 @@ class Grid(Constraint):
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
         return (self.project(z, w) for z, w in zip(zs, or_nones(importances, len(zs)), strict=True))
 
+    def quantized(self, codes: Tensor, scales: Tensor) -> QuantizedTensor:
+        """These codes and scales as one value. A pruned entry has the code 0."""
+        return QuantizedTensor(codes, scales, self._group(codes))
+
+    def quantize(self, z: Tensor, importance: Tensor | None = None) -> QuantizedTensor:
+        """The nearest point of the grid, with its codes and scales."""
+        scales = self.scales(z, importance)
+        return self.quantized(self.codes(z, scales), scales)
+
+    def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
+        if overrides(self, Grid, "project", "project_all", *DECODING):
+            return self.project_all(zs, importances)
+        return (self.quantize(z, w) for z, w in zip(zs, or_nones(importances, len(zs)), strict=True))
+
     def pattern(self, y: Tensor) -> Tensor:
         return y.sign() if self.largest_code == 1 else self.codes(y, self.scales(y, y != 0)) * (y != 0)
 
@@ -94,21 +121,21 @@ class Grid(Constraint):
         if self.scale is None:
             return each_entry(y)
         rows = self.rows(y)
-        return self._unrows(torch.arange(len(rows), device=y.device)[:, None].expand_as(rows), y)
+        return from_runs(torch.arange(len(rows), device=y.device)[:, None].expand_as(rows), y.shape)
 
     def rows(self, z: Tensor) -> Tensor:
         """One row for each group that shares a scale. Short groups are padded with zeros."""
-        if self.scale in ("tensor", None):
-            return z.reshape(1, -1)
-        channels = z.flatten(1) if z.ndim > 1 else z.reshape(1, -1)
-        if not isinstance(self.scale, int) or self.scale >= channels.shape[1]:
-            return channels
-        missing = -channels.shape[1] % self.scale
-        return (pad(channels, (0, missing)) if missing else channels).reshape(-1, self.scale)
+        return to_runs(z, self._group(z))
 
-    def _unrows(self, rows: Tensor, like: Tensor) -> Tensor:
-        channels = len(like) if like.ndim > 1 else 1
-        return rows.reshape(channels, -1)[:, : like.numel() // channels].reshape(like.shape)
+    def _group(self, z: Tensor) -> int | None:
+        width = z.shape[1:].numel() if z.ndim > 1 else z.numel()
+        return (
+            min(self.scale, width)
+            if isinstance(self.scale, int)
+            else width
+            if self.scale == "channel"
+            else None
+        )
 
     def _weights(self, z: Tensor, importance: Tensor | None) -> Tensor | None:
         """The importance as rows, with none for the padding."""

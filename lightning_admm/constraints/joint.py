@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.base import Constraint, Importances, or_nones
-from lightning_admm.constraints.grids import Grid
+from lightning_admm.constraints.base import Constraint, Importances, Weights, or_nones, overrides
+from lightning_admm.constraints.grids import DECODING, Grid
 from lightning_admm.constraints.sparsity import Sparsity, saliency
 from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.errors import SetupError
@@ -29,10 +29,29 @@ class Joint(Constraint):
             )
         self.sparsity, self.grid = sparsity, grid
 
+    @property
+    def grid_part(self) -> Grid:
+        return self.grid
+
+    @property
+    def sparsity_part(self) -> Sparsity:
+        return self.sparsity
+
     def project(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
         return next(self.project_all([z], [importance]))
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
+        for z, mask, scales in self._fit(zs, importances):
+            yield torch.where(mask, self.grid.round(z, scales), 0)
+
+    def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
+        if overrides(self, Joint, "project", "project_all") or overrides(self.grid, Grid, *DECODING):
+            return self.project_all(zs, importances)
+        fits = self._fit(zs, importances)
+        return (self.grid.quantized(torch.where(mask, self.grid.codes(z, s), 0), s) for z, mask, s in fits)
+
+    def _fit(self, zs: Sequence[Tensor], importances: Importances | None) -> Iterator[tuple[Tensor, ...]]:
+        """Each tensor with its mask and its scales."""
         weights = or_nones(importances, len(zs))
         masks = self._best(Lazy(saliency, zs, weights))
         for _ in range(_ALTERNATIONS if self.grid.scale is not None else 1):
@@ -41,8 +60,7 @@ class Joint(Constraint):
                 for mask, z, w in zip(masks, zs, weights, strict=True)
             ]
             masks = self._best(Lazy(self._gain, zs, scales, weights))
-        for mask, z, scale in zip(masks, zs, scales, strict=True):
-            yield torch.where(mask, self.grid.round(z, scale), 0)
+        yield from zip(zs, masks, scales, strict=True)
 
     def _gain(self, z: Tensor, scales: Tensor, importance: Tensor | None) -> Tensor:
         """How much nearer each entry is to the grid than to zero."""

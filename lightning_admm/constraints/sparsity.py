@@ -36,6 +36,10 @@ def part_way(size: int, kept: int, tightness: float) -> int:
 class Sparsity(Constraint):
     """A rule for which entries may be nonzero. Ties go to the earlier entry."""
 
+    @property
+    def sparsity_part(self) -> "Sparsity":
+        return self
+
     @abstractmethod
     def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
         """The allowed masks that keep the largest sum of scores, which are not negative.

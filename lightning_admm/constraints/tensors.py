@@ -1,11 +1,13 @@
 """How constraints see tensors: with outputs first, one at a time, and in at least single precision."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def widen(values: Tensor) -> Tensor:
@@ -16,6 +18,23 @@ def widen(values: Tensor) -> Tensor:
 def indicator(mask: Tensor, like: Tensor) -> Tensor:
     """The mask as ones and zeros in `like`'s dtype. On a CPU, a product with it is far faster than a fill."""
     return mask.view(torch.uint8).to(like.dtype)
+
+
+def cut(lines: Tensor, length: int) -> Tensor:
+    """Cut the last axis into runs, one per row of the result. Short runs are padded with zeros."""
+    missing = -lines.shape[-1] % length
+    return (pad(lines, (0, missing)) if missing else lines).reshape(-1, length)
+
+
+def to_runs(z: Tensor, group: int | None) -> Tensor:
+    """A row for each run of `group` entries of an output, or one row for everything if that is None."""
+    return z.reshape(1, -1) if group is None else cut(z.flatten(1) if z.ndim > 1 else z.reshape(1, -1), group)
+
+
+def from_runs(runs: Tensor, shape: Sequence[int]) -> Tensor:
+    """The inverse of `to_runs`."""
+    outputs = shape[0] if len(shape) > 1 else 1
+    return runs.reshape(outputs, -1)[:, : math.prod(shape) // outputs].reshape(shape)
 
 
 def dequantize(codes: Tensor, scales: Tensor) -> Tensor:

@@ -1,15 +1,19 @@
 """The weights under a constraint, and the way between their stored form and a constraint's view."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
-from lightning_admm.constraints import Constraint
-from lightning_admm.constraints.base import Importances
+from lightning_admm.constraints import Constraint, QuantizedTensor
+from lightning_admm.constraints.base import Importances, Weights
 from lightning_admm.constraints.tensors import Layout, Lazy, widen
 from lightning_admm.core import shards
+
+LAST_QUANTIZED = WeakIdKeyDictionary()
+"""For each living parameter, its layout and the last `QuantizedTensor` it was given, which may be stale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +25,14 @@ class Target:
     layout: Layout
 
     @property
+    def is_sharded(self) -> bool:
+        """Whether each rank holds only a part of the parameter."""
+        return hasattr(self.parameter, "placements")
+
+    @property
     def x(self) -> Tensor:
         """The live weights on this rank."""
-        return shards.local(self.parameter)
+        return shards.local(self.parameter) if self.is_sharded else self.parameter.detach()
 
     @property
     def shape(self) -> torch.Size:
@@ -35,17 +44,37 @@ class Target:
         gradient = self.parameter.grad
         if gradient is None:
             return None
-        if shards.is_sharded(gradient):
+        if self.is_sharded:
             return widen(shards.local_gradient(self.parameter))
         return widen(gradient.detach().to_dense())
 
     def whole(self, part: Tensor) -> Tensor:
         """A tensor stored like the parameter, as a constraint sees it: whole, with outputs first."""
-        return self.layout.swap(shards.gather(part, self.parameter))
+        return self.layout.swap(shards.gather(part, self.parameter) if self.is_sharded else part)
 
     def part(self, whole: Tensor) -> Tensor:
         """The inverse of `whole`."""
-        return shards.scatter(self.layout.swap(whole), self.parameter).contiguous()
+        stored = self.layout.swap(whole)
+        return (shards.scatter(stored, self.parameter) if self.is_sharded else stored).contiguous()
+
+    def total(self, amounts: Tensor) -> Tensor:
+        """Add up sums that each rank took over its own part."""
+        return shards.total(amounts, self.parameter) if self.is_sharded else amounts
+
+    def stored(self, value: Weights) -> Tensor:
+        """This rank's part of a whole `QuantizedTensor`'s weights. A tensor is such a part already."""
+        return self.part(value.dequantize()) if isinstance(value, QuantizedTensor) else value
+
+    def assign(self, value: Weights) -> None:
+        """Overwrite the live weights, and keep a `QuantizedTensor`'s codes for the exporters."""
+        self.x.copy_(self.stored(value))
+        # Torch refuses to swap a tensor that has a weak reference, and moves sharded ones that way.
+        is_swapped = self.is_sharded or torch.__future__.get_swap_module_params_on_conversion()
+        if isinstance(value, QuantizedTensor) and not is_swapped:
+            largest = float(value.codes.abs().max())
+            dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else torch.int32
+            codes, steps = value.codes.detach().to("cpu", dtype), value.steps.detach().to("cpu", copy=True)
+            LAST_QUANTIZED[self.parameter] = self.layout, replace(value, codes=codes, steps=steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +100,17 @@ class Group:
 
     def project(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
         """Project stored tensors. The results are feasible in the parameters' own dtypes."""
-        cast = Lazy(lambda target, z: z.to(target.parameter.device, target.parameter.dtype), self.targets, zs)
-        return self.parts(self.constraint.project_all(self.wholes(cast), importances))
+        return self.parts(self.constraint.project_all(self._cast(zs), importances))
+
+    def quantize(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
+        """`project`, but as whole `QuantizedTensor`s where the constraint knows their codes."""
+        for target, y in zip(
+            self.targets, self.constraint.quantize_all(self._cast(zs), importances), strict=True
+        ):
+            yield y if isinstance(y, QuantizedTensor) else target.part(y)
+
+    def _cast(self, zs: Sequence[Tensor]) -> Sequence[Tensor]:
+        return Lazy(lambda t, z: t.whole(z.to(t.parameter.device, t.parameter.dtype)), self.targets, zs)
 
     def weights(self) -> list[Tensor]:
         """The live weights on this rank."""
@@ -82,7 +120,7 @@ class Group:
         """The live weights as new tensors of at least single precision."""
         return [widen(x).clone() for x in self.weights()]
 
-    def assign(self, values: Iterable[Tensor]) -> None:
+    def assign(self, values: Iterable[Weights]) -> None:
         """Overwrite the live weights."""
         for target, value in zip(self.targets, values, strict=True):
-            target.x.copy_(value)
+            target.assign(value)
