@@ -15,8 +15,8 @@ def soft_threshold(z: Tensor, threshold: float | Tensor) -> Tensor:
     return z - z.clamp(-threshold, threshold)  # type: ignore[arg-type]
 
 
-class L1(Constraint):
-    """The term weight · ‖y‖₁ in the objective. Every point is feasible, and the prox gives exact zeros."""
+class _Penalty(Constraint):
+    """A weighted term in the objective, under which every point is feasible."""
 
     is_convex_term = True
 
@@ -26,6 +26,10 @@ class L1(Constraint):
 
     def project(self, z: Tensor) -> Tensor:
         return z.clone()
+
+
+class L1(_Penalty):
+    """The term weight · ‖y‖₁ in the objective. Every point is feasible, and the prox gives exact zeros."""
 
     def prox(
         self, zs: Sequence[Tensor], step: float, importances: Importances | None = None
@@ -40,17 +44,8 @@ class L1(Constraint):
         return each_entry(y)
 
 
-class SquaredNorm(Constraint):
+class SquaredNorm(_Penalty):
     """The term weight · ‖y‖² in the objective, which is ridge regression's penalty."""
-
-    is_convex_term = True
-
-    def __init__(self, weight: float) -> None:
-        check_number("weight", weight, 0)
-        self.weight = weight
-
-    def project(self, z: Tensor) -> Tensor:
-        return z.clone()
 
     def prox(
         self, zs: Sequence[Tensor], step: float, importances: Importances | None = None

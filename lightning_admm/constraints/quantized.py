@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import dequantize, from_runs, to_runs
+from lightning_admm.constraints.tensors import Layout, dequantize, from_runs, to_runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +29,7 @@ class QuantizedTensor:
         runs = to_runs(self.codes, self.group)
         runs = runs if self.zero_points is None else runs.int() - self.zero_points
         return from_runs(dequantize(runs, self.steps), self.codes.shape)
+
+
+GridForm = tuple[Layout, QuantizedTensor]
+"""A stored tensor on a grid: where its outputs are, and its codes and steps with the outputs first."""

@@ -9,11 +9,16 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_admm.constraints import Constraint, QuantizedTensor
 from lightning_admm.constraints.base import Importances, Weights
+from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.tensors import Layout, Lazy, widen
 from lightning_admm.core import shards
 
-LAST_QUANTIZED = WeakIdKeyDictionary()
-"""For each living parameter, its layout and the last `QuantizedTensor` it was given, which may be stale."""
+_assigned = WeakIdKeyDictionary()
+
+
+def known_grids() -> dict[int, GridForm]:
+    """The codes that each parameter was last given, by its `data_ptr()`. Its weights may have moved since."""
+    return {parameter.data_ptr(): grid for parameter, grid in _assigned.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,7 @@ class Target:
             largest = float(value.codes.abs().max())
             dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else torch.int32
             codes, steps = value.codes.detach().to("cpu", dtype), value.steps.detach().to("cpu", copy=True)
-            LAST_QUANTIZED[self.parameter] = self.layout, replace(value, codes=codes, steps=steps)
+            _assigned[self.parameter] = self.layout, replace(value, codes=codes, steps=steps)
 
 
 @dataclass(frozen=True, eq=False)

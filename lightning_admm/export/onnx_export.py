@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lightning_admm.core.calls import Call, check_model, evaluating, inputs_of, on_device_of
+from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx_check import check_in_runtime
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
@@ -51,12 +52,12 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
     with evaluating(model):
         expected = model(*call[0], **call[1])
         graph = _traced(model, call, batch_axis)
-    data, types = _packed(graph, narrowest=2)
+    data, types = _packed(graph, model, 2)
     problem = check_in_runtime(data, call, expected)
     if (
         problem
         and "INT2" in types
-        and not check_in_runtime(wider := _packed(graph, narrowest=4)[0], call, expected)
+        and not check_in_runtime(wider := _packed(graph, model, 4)[0], call, expected)
     ):
         data, problem = wider, f"It holds INT4 in place of INT2, whose newer opset failed. {problem}"
     if not types:
@@ -146,7 +147,7 @@ def _traced(model: nn.Module, call: Call, batch_axis: int | None) -> Any:
     return exported.model
 
 
-def _packed(model: Any, narrowest: int) -> tuple[bytes, set[str]]:
+def _packed(graph: Any, model: nn.Module, narrowest: int) -> tuple[bytes, set[str]]:
     """The file, and the types of its packed weights."""
     import onnx
     import onnx_ir
@@ -156,10 +157,12 @@ def _packed(model: Any, narrowest: int) -> tuple[bytes, set[str]]:
 
     # The metadata holds stack traces, with the paths of this computer.
     for step in (common.InlinePass(), common.RemoveUnusedNodesPass(), common.ClearMetadataAndDocStringPass()):
-        step(model)
-    proto = onnx_ir.to_proto(model)
+        step(graph)
+    proto = onnx_ir.to_proto(graph)
     del proto.graph.value_info[:]
-    types = {onnx.TensorProto.DataType.Name(kind) for kind in pack_weights(proto.graph, narrowest)}
+    grids, parameters = known_grids(), model.named_parameters(remove_duplicate=False)
+    known = {name: grids[w.data_ptr()] for name, w in parameters if w.data_ptr() in grids}
+    types = {onnx.TensorProto.DataType.Name(kind) for kind in pack_weights(proto.graph, known, narrowest)}
     opset, proto.ir_version = _WITH_INT2 if "INT2" in types else _WITH_INT4
     # From opset 21 to 25, the operators only gained types and optional attributes.
     for entry in proto.opset_import:

@@ -8,10 +8,12 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.tensors import Layout, from_runs, to_runs, widen
 from lightning_admm.storage.bits import pack_digits
 from lightning_admm.storage.elements import tensor_from
-from lightning_admm.storage.grid import GridForm, find_grid
-from lightning_admm.storage.views import block_shape, from_runs, swapped_shape, to_runs
+from lightning_admm.storage.grid import find_grid
+from lightning_admm.storage.views import block_shape
 
 _INTEGERS = {2: TensorProto.INT2, 4: TensorProto.INT4, 8: TensorProto.INT8, 16: TensorProto.INT16}
 _FLOATS = {
@@ -51,19 +53,16 @@ class _Chain:
         )
 
 
-def _unpacking(weight: TensorProto, grid: GridForm, narrowest: int) -> _Chain | None:
+def _unpacking(weight: TensorProto, layout: Layout, grid: QuantizedTensor, narrowest: int) -> _Chain | None:
     """The chain that gives the weight bit for bit.
 
     The scales come in by a Mul of their own. As DequantizeLinear's they would let ONNX Runtime fuse
     it with a MatMul into a kernel that rounds the activations, and so changes the outputs.
     """
-    shape, block = list(weight.dims), block_shape(weight.dims)
-    outputs, inputs, kernel = swapped_shape(block, grid.layout)
-    is_simple = grid.scales.shape[1] == 1 and grid.layout.groups == 1
-    runs = to_runs(grid.codes.view(block), grid.layout, grid.group).masked_fill(
-        grid.scales.view(-1, 1) == 0, 1
-    )
-    in_place = from_runs(runs, block, grid.layout, grid.group).view(shape)
+    shape, (outputs, inputs, kernel) = list(weight.dims), block_shape(grid.codes.shape)
+    is_simple = len(grid.steps) in (1, outputs) and layout.groups == 1
+    runs = to_runs(grid.codes, grid.group).masked_fill(grid.steps == 0, 1)
+    in_place = layout.swap(from_runs(runs, grid.codes.shape))
     codes = in_place if is_simple else runs
     # Odd codes 2q + 1 need one bit less as q.
     is_halved = bool((in_place & 1).all()) and _width(codes >> 1) != _width(codes)
@@ -76,19 +75,15 @@ def _unpacking(weight: TensorProto, grid: GridForm, narrowest: int) -> _Chain | 
         chain.then("Add", np.float32(1))
     if weight.data_type == TensorProto.DOUBLE:
         chain.then("Cast", to=TensorProto.DOUBLE)
-    scales = grid.scales.to(torch.promote_types(grid.scales.dtype, torch.float32)).numpy()
+    scales = widen(grid.steps).numpy()
     if is_simple:
-        chain.then(
-            "Mul", scales.reshape([-1 if axis == grid.layout.transposed else 1 for axis in range(len(shape))])
-        )
+        chain.then("Mul", scales.reshape([-1 if i == layout.transposed else 1 for i in range(len(shape))]))
     else:
-        chain.then("Mul", scales.reshape(-1, 1))
+        chain.then("Mul", scales)
         chain.then("Reshape", np.array([outputs, -1], np.int64))
-        chain.then(
-            "Slice", np.array([0], np.int64), np.array([inputs * kernel], np.int64), np.array([1], np.int64)
-        )
-        if grid.layout.transposed:
-            chain.then("Reshape", np.array([grid.layout.groups, -1, inputs, kernel], np.int64))
+        chain.then("Slice", *np.array([[0], [inputs * kernel], [1]], np.int64))
+        if layout.transposed:
+            chain.then("Reshape", np.array([layout.groups, -1, inputs, kernel], np.int64))
             chain.then("Transpose", perm=[0, 2, 1, 3])
         chain.then("Reshape", np.array(shape, np.int64))
     if weight.data_type in (TensorProto.FLOAT16, TensorProto.BFLOAT16):
@@ -101,15 +96,15 @@ def _size(chain: _Chain) -> int:
     return sum(constant.ByteSize() for constant in chain.constants)
 
 
-def pack_weights(graph: onnx.GraphProto, narrowest: int = 2) -> list[int]:
+def pack_weights(graph: onnx.GraphProto, known: dict[str, GridForm], narrowest: int = 2) -> list[int]:
     """Change the graph in place, and give the ONNX type of each weight that is now packed."""
     chains = []
     for index, weight in reversed(list(enumerate(graph.initializer))):
         if weight.data_type not in _FLOATS or not weight.dims or not weight.raw_data:
             continue
         values = tensor_from(bytearray(weight.raw_data), _FLOATS[weight.data_type]).view(*weight.dims) + 0.0
-        grid = find_grid(values)
-        chain = _unpacking(weight, grid, narrowest) if grid else None
+        grid = find_grid(values, known.get(weight.name))
+        chain = _unpacking(weight, *grid, narrowest) if grid else None
         if chain and _size(chain) < values.nbytes and (values.ndim > 1 or values.unique().numel() > 1):
             chains.append(chain)
             del graph.initializer[index]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.storage.bits import require
 from lightning_admm.storage.elements import FLOATS, bytes_of, chunks, patterns_of, tensor_from
 from lightning_admm.storage.gaps import decode_gaps, encode_gaps
@@ -24,12 +25,15 @@ _SPARSEST_TERNARY = 0.25
 _SPARSEST_LATTICE = 0.75
 
 
-def encode(tensor: Tensor) -> Packed | None:
-    """The smallest exact encoding found, or None if that saves less than its description costs."""
+def encode(tensor: Tensor, known: GridForm | None = None) -> Packed | None:
+    """The smallest exact encoding found, or None if that saves less than its description costs.
+
+    A `known` grid that still gives the tensor spares the search for one.
+    """
     if tensor.nbytes <= _TOO_SMALL_TO_GAIN or tensor.element_size() > 8:
         return None
     plain, signs = _without_negative_zeros(tensor)
-    values = candidate_values(plain)
+    values = candidate_values(plain, known)
     plans = [
         (where, what)
         for where in candidate_positions(patterns_of(plain) != 0, tensor.shape)

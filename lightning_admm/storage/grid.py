@@ -1,9 +1,9 @@
-"""Recognise weights that are integer codes times scales, from their values alone."""
+"""Recognise weights that are integer codes times scales: check known ones, or search for them."""
 
 import heapq
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +11,11 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.exact import codes_at, exact_scales, exact_step
-from lightning_admm.constraints.tensors import Layout, dequantize
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.tensors import Layout, cut, dequantize, from_runs, to_runs
 from lightning_admm.storage.elements import CHUNK, FLOATS, count_nonzeros, distinct, patterns_of, tensor_from
 from lightning_admm.storage.ratios import LARGEST_CODE, plausible_groups
-from lightning_admm.storage.views import (
-    block_shape,
-    cut,
-    from_runs,
-    layouts_for,
-    sample_outputs,
-    swapped_shape,
-    to_runs,
-)
+from lightning_admm.storage.views import block_shape, layouts_for, sample_outputs, swapped_shape
 
 LARGEST_LATTICE_CODE = 1 << 20
 """The largest code of a grid that has one scale."""
@@ -30,30 +23,12 @@ LARGEST_LATTICE_CODE = 1 << 20
 _LARGEST_HALF_PRECISION_CODE = 1 << 12
 _SAMPLE = 1 << 12
 _LONGEST_PROBE = 1 << 16
-_FIRST_RUNS = 8
+_FIRST_RUNS = _FIRST_CODES = 8
 _GUESSES_PER_PROBE = 3
 _TRIALS = 128
 # Any few values in half precision fit some fine grid, so such a grid is only tried on longer runs.
 _COARSE_CODE = 31
 _TELLING_RUN = 7
-
-
-@dataclass(frozen=True)
-class GridForm:
-    """A tensor as `dequantize(codes, scales)`.
-
-    Attributes:
-        layout: Where the outputs are.
-        group: How many consecutive entries of `layout.swap(tensor).flatten(1)` share a scale, of which
-            a row's last run may have fewer. A vector is one row. None is one scale for the tensor.
-        codes: Integers, in the tensor's own shape and order.
-        scales: `[outputs, runs per output]`, or `[1, 1]`, in the tensor's dtype.
-    """
-
-    layout: Layout
-    group: int | None
-    codes: Tensor
-    scales: Tensor
 
 
 class _Guess(NamedTuple):
@@ -65,14 +40,61 @@ class _Guess(NamedTuple):
     odd: bool
 
 
-def find_grid(tensor: Tensor) -> GridForm | None:
-    """The most compact grid found that gives this tensor on the CPU bit for bit, or None.
+def find_grid(tensor: Tensor, known: GridForm | None = None) -> GridForm | None:
+    """A grid that gives this tensor on the CPU bit for bit, or None. It must have no negative zero.
 
-    A negative zero lies on no grid.
+    That is the `known` one in its lowest terms if it does, and else the most compact that a search finds.
     """
     nonzeros = count_nonzeros(tensor) if tensor.dtype in FLOATS else 0
     if not nonzeros:
         return None
+    return (known and _confirmed(tensor, nonzeros, *known)) or _search(tensor, nonzeros)
+
+
+def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTensor) -> GridForm | None:
+    largest, shape, group = float(known.codes.abs().max()), known.codes.shape, known.group
+    if layout.swap(known.codes.to("meta")).shape != tensor.shape or not largest <= LARGEST_LATTICE_CODE:
+        return None
+    steps, weights = known.steps.to("cpu", tensor.dtype), layout.swap(tensor)
+    codes = known.codes.to("cpu", torch.int16 if largest < 2**14 else torch.int32)
+    found = QuantizedTensor(from_runs(to_runs(codes, group) * (steps != 0), shape), steps, group)
+    if not torch.equal(found.dequantize(), weights):
+        return None
+    # Merging comes first too, or a factor that one run's codes share by chance would part equal steps.
+    found = _merged(_without_factors(_merged(found), weights))
+    if found.group is None:
+        return Layout(), replace(found, codes=layout.swap(found.codes))
+    # Any values lie on a grid as fine as their precision, which may beat one that is mostly steps.
+    bits = math.log2(largest + 1) + 8 * steps.element_size() * count_nonzeros(found.steps) / nonzeros
+    return (layout, found) if bits <= 1.5 - math.log2(torch.finfo(tensor.dtype).eps) else None
+
+
+def _merged(grid: QuantizedTensor) -> QuantizedTensor:
+    """With one step for the tensor, or one for each output, where the runs that are not zero agree on it."""
+    steps = grid.steps * torch.from_numpy(to_runs(grid.codes, grid.group).numpy().any(1, keepdims=True))
+    outputs, inputs, kernel = block_shape(grid.codes.shape)
+    for count, group in [(1, None), (outputs, inputs * kernel)]:
+        shared = (rows := steps.view(count, -1)).amax(1, keepdim=True)
+        if len(steps) == 1 or ((rows == shared) | (rows == 0)).all():
+            return QuantizedTensor(grid.codes, shared, group)
+    return replace(grid, steps=steps)
+
+
+def _without_factors(grid: QuantizedTensor, weights: Tensor) -> QuantizedTensor:
+    """With the common factor of each run's codes moved into its step, where that changes no bit."""
+    codes, steps = to_runs(grid.codes, grid.group), grid.steps.clone()
+    rows = torch.from_numpy(np.flatnonzero(np.gcd.reduce(codes[:, :_FIRST_CODES].numpy(), 1) != 1))
+    factors = torch.from_numpy(np.gcd.reduce(codes[rows].numpy(), 1, keepdims=True))
+    rows, factors = rows[factors[:, 0] > 1], factors[factors[:, 0] > 1]
+    lowest, product = codes[rows] // factors, dequantize(factors, steps[rows])
+    runs = to_runs(weights, grid.group)[rows]
+    for step in (product.nextafter(product * 0), product.nextafter(product * 2), product):
+        fits = (dequantize(lowest, step) == runs).all(1)
+        codes[rows[fits]], steps[rows[fits]] = lowest[fits], step[fits]
+    return QuantizedTensor(from_runs(codes, grid.codes.shape), steps, grid.group)
+
+
+def _search(tensor: Tensor, nonzeros: int) -> GridForm | None:
     block = tensor.detach().contiguous().view(block_shape(tensor.shape))
     lattice = _single_scale(block, nonzeros)
     bits = lattice[0].bits if lattice else 8 * tensor.element_size()
@@ -81,12 +103,11 @@ def find_grid(tensor: Tensor) -> GridForm | None:
     if best is None:
         return None
     (_, layout, group, odd), scales = best
-    codes = _exact_codes(to_runs(block, layout, group), scales, odd)
-    if codes is None:
-        return None
-    outputs = 1 if group is None else swapped_shape(block.shape, layout)[0]
-    codes = from_runs(codes, block.shape, layout, group).view(tensor.shape)
-    return GridForm(layout, group, codes, scales.view(outputs, -1))
+    swapped = layout.swap(tensor.detach())
+    codes = _exact_codes(to_runs(swapped, group), scales, odd)
+    return (
+        None if codes is None else (layout, QuantizedTensor(from_runs(codes, swapped.shape), scales, group))
+    )
 
 
 def _code_bits(largest: float, odd: bool) -> float:
@@ -165,7 +186,7 @@ def _best_fit(
             break
         _, rank, guess, sampled = heapq.heappop(queue)
         if sampled:
-            scales = exact_scales(to_runs(block, guess.layout, guess.group), LARGEST_CODE, odd=guess.odd)
+            scales = exact_scales(to_runs(guess.layout.swap(block), guess.group), LARGEST_CODE, odd=guess.odd)
             if scales is not None:
                 return guess, scales
         elif trial := _try_on_sample(block, guess, nonzeros):
@@ -197,9 +218,7 @@ def _exact_codes(runs: Tensor, scales: Tensor, odd: bool) -> Tensor | None:
         for left in range(0, runs.shape[1], CHUNK):
             rows, columns = slice(top, top + height), slice(left, left + CHUNK)
             part = codes_at(runs[rows, columns], scales[rows], odd=odd)
-            if not np.array_equal(
-                patterns_of(dequantize(part, scales[rows])), patterns_of(runs[rows, columns])
-            ):
+            if not torch.equal(dequantize(part, scales[rows]), runs[rows, columns]):
                 return None
             codes[rows, columns] = part
     return codes

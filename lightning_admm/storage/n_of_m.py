@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import Layout
+from lightning_admm.constraints.tensors import Layout, cut
 from lightning_admm.storage.bits import pack_digits, require, unpack_digits
 from lightning_admm.storage.elements import Bytes
 from lightning_admm.storage.gaps import entropy
 from lightning_admm.storage.manifest import Section
 from lightning_admm.storage.views import (
     BlockShape,
-    cut,
     layout_number,
     numbered_layout,
     sample_outputs,

@@ -7,28 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import Layout, dequantize
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.tensors import Layout, to_runs
 from lightning_admm.storage.bits import pack_digits, packed_size, require, unpack_digits
-from lightning_admm.storage.elements import (
-    FLOATS,
-    Bytes,
-    bytes_of,
-    chunks,
-    distinct,
-    patterns_of,
-    tensor_from,
-)
-from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, GridForm, find_grid
+from lightning_admm.storage.elements import FLOATS, Bytes, chunks, distinct, patterns_of, tensor_from
+from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, find_grid
 from lightning_admm.storage.manifest import Section
 from lightning_admm.storage.positions import Positions
 from lightning_admm.storage.views import (
     BlockShape,
     block_shape,
-    from_runs,
     layout_number,
     numbered_layout,
     swapped_shape,
-    to_runs,
 )
 
 _LARGEST_PALETTE = 256
@@ -44,16 +35,16 @@ class Values(Protocol):
         """The section for the entries that these positions keep."""
 
 
-def candidate_values(tensor: Tensor) -> list[Values]:
+def candidate_values(tensor: Tensor, known: GridForm | None) -> list[Values]:
     """The ways to store the entries of a tensor that has no negative zero, the simplest first."""
     patterns = patterns_of(tensor)
     candidates: list[Values] = [_Raw(patterns)]
     limit = _LARGEST_PALETTE
-    grid = find_grid(tensor)
+    grid = find_grid(tensor, known)
     if grid is not None:
-        candidates.append(on_grid := _OnGrid(grid))
-        # A palette with an entry for every level can still win by saving the scales.
-        limit = min(limit, on_grid.alphabet(with_zero=False)[2] - (grid.group is None))
+        candidates.append(on_grid := _OnGrid(*grid))
+        if on_grid.grid.group is None:  # with one step, only a palette of fewer entries can win
+            limit = min(limit, on_grid.alphabet(with_zero=False)[2] - 1)
     palette = distinct(patterns, limit)
     if palette is not None and len(palette):
         candidates.append(_Palette(patterns, palette))
@@ -103,8 +94,9 @@ class _Palette:
 
 
 class _OnGrid:
-    def __init__(self, grid: GridForm) -> None:
-        self.grid, self.codes = grid, grid.codes.view(-1).numpy()
+    def __init__(self, layout: Layout, grid: QuantizedTensor) -> None:
+        self.layout, self.grid, stored = layout, grid, layout.swap(grid.codes)
+        self.shape, self.codes = block_shape(stored.shape), stored.flatten().numpy()
         self.low, self.high = int(self.codes.min()), int(self.codes.max())
         self.odd = all(np.count_nonzero(part & 1) == np.count_nonzero(part) for part in chunks(self.codes))
 
@@ -123,13 +115,12 @@ class _OnGrid:
         low, stride, levels = self.alphabet(with_zero=positions.keeps_zeros)
         digits = _gather(self.codes, positions.kept) - low
         digits >>= stride - 1
-        parameters = (layout_number(self.grid.layout), self.grid.group or 0, low, stride, levels)
+        parameters = (layout_number(self.layout), self.grid.group or 0, low, stride, levels)
         return Section("grid", parameters, self._scales(positions).tobytes() + pack_digits(digits, levels))
 
     def _scales(self, positions: Positions) -> np.ndarray:
-        grid = self.grid
-        occupied = _occupied_runs(positions.kept, block_shape(grid.codes.shape), grid.layout, grid.group)
-        return bytes_of(tensor_from(_gather(patterns_of(grid.scales), occupied), grid.scales.dtype))
+        occupied = _occupied_runs(positions.kept, self.shape, self.layout, self.grid.group)
+        return _gather(patterns_of(self.grid.steps), occupied)
 
 
 def _decode_grid(
@@ -149,8 +140,8 @@ def _decode_grid(
     codes = digits.astype(np.min_scalar_type(-2 * largest - 1))
     codes *= stride
     codes += low
-    runs = to_runs(torch.from_numpy(_scatter(codes, kept)).view(shape), layout, group)
-    return from_runs(dequantize(runs, scales[:, None]), shape, layout, group).view(-1)
+    swapped = layout.swap(torch.from_numpy(_scatter(codes, kept)).view(shape))
+    return layout.swap(QuantizedTensor(swapped, scales[:, None], group).dequantize()).contiguous().view(-1)
 
 
 def _occupied_runs(
@@ -159,7 +150,7 @@ def _occupied_runs(
     """Which runs keep an entry, and so have a scale in the file. None stands for all."""
     if kept is None:
         return None
-    return np.asarray(to_runs(torch.from_numpy(kept).view(shape), layout, group).numpy().any(1))
+    return np.asarray(to_runs(layout.swap(torch.from_numpy(kept).view(shape)), group).numpy().any(1))
 
 
 def _count(kept: np.ndarray | None, size: int) -> int:

@@ -1,4 +1,4 @@
-"""See a tensor the way the constraints saw it: outputs first, and cut into runs.
+"""See a tensor the way the constraints saw it: outputs first.
 
 A block is a tensor with three axes: its first two, and all the others as one. A vector is one row.
 """
@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.storage.bits import require
@@ -60,23 +59,3 @@ def sample_outputs(block: Tensor, layout: Layout, entries: int, max_inputs: int)
         return block[:, :max_inputs][chosen]
     grouped = block.unflatten(0, (layout.groups, -1))[:, :max_inputs]
     return grouped[chosen // block.shape[1], :, chosen % block.shape[1]]
-
-
-def cut(lines: Tensor, length: int) -> Tensor:
-    """Cut the last axis into runs, one per row of the result. Short runs are padded with zeros."""
-    missing = -lines.shape[-1] % length
-    return (pad(lines, (0, missing)) if missing else lines).reshape(-1, length)
-
-
-def to_runs(block: Tensor, layout: Layout, group: int | None) -> Tensor:
-    """A row for each run of `group` entries of an output, or one row for everything if that is None."""
-    return block.reshape(1, -1) if group is None else cut(layout.swap(block).flatten(1), group)
-
-
-def from_runs(runs: Tensor, shape: Sequence[int], layout: Layout, group: int | None) -> Tensor:
-    """The inverse of `to_runs`, as a contiguous block."""
-    if group is None:
-        return runs.reshape(*shape)
-    outputs, inputs, kernel = swapped_shape(shape, layout)
-    rows = runs.reshape(outputs, -1)[:, : inputs * kernel]
-    return layout.swap(rows.unflatten(1, (inputs, kernel))).contiguous()

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.quantized import GridForm
+from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import PackedFileError
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write
 from lightning_admm.storage.codec import as_bytes, encode, label
@@ -46,18 +48,16 @@ def measure(model: Model) -> Report:
 
 def pack_ahead(tensor: Tensor) -> Tensor | Encoded:
     """What to put into a state in the tensor's place, to get the same file from less memory."""
-    values = tensor.detach().cpu().contiguous()
-    packed = None if has_nan(values) else encode(values)
-    return values if packed is None else Encoded(packed, count_nonzeros(values))
+    return tensor.detach().cpu() if has_nan(tensor) else _encoded("", tensor, known_grids())
 
 
 def _pack(model: Model) -> tuple[bytes, Report]:
     state, versions = state_of(model)
     listed: dict[str, dict[str, Any]] = {name: {"value": value} for name, value in state.items()}
     entries: dict[str, Tensor] = {}
-    sections, rows = bytearray(), []
+    sections, rows, known = bytearray(), [], known_grids()
     for name, names in tied_names(state).items():
-        value = state[name] if isinstance(state[name], Encoded) else _encoded(name, on_cpu(name, state[name]))
+        value = state[name] if isinstance(state[name], Encoded) else _encoded(name, state[name], known)
         if isinstance(value, Tensor):
             listed[name], entries[name] = {}, value
             rows.append(TensorReport.of(names, value, "dense", value.nbytes))
@@ -74,11 +74,10 @@ def _pack(model: Model) -> tuple[bytes, Report]:
     return data, Report(len(data), tuple(rows))
 
 
-def _encoded(name: str, tensor: Tensor) -> Tensor | Encoded:
-    packed = encode(tensor) or (None if _fits_safetensors(name, tensor) else as_bytes(tensor))
-    return tensor if packed is None else Encoded(packed, count_nonzeros(tensor))
-
-
-def _fits_safetensors(name: str, tensor: Tensor) -> bool:
-    reserved = name in (PACKED_ENTRY, "__metadata__")
-    return tensor.dtype in SAFETENSORS_NAMES and name.isprintable() and not reserved
+def _encoded(name: str, stored: Tensor, known: dict[int, GridForm]) -> Tensor | Encoded:
+    tensor = on_cpu(name, stored)
+    packed = encode(tensor, known.get(stored.data_ptr()))
+    is_reserved = name in (PACKED_ENTRY, "__metadata__") or not name.isprintable()
+    if packed is None and tensor.dtype in SAFETENSORS_NAMES and not is_reserved:
+        return tensor
+    return Encoded(packed or as_bytes(tensor), count_nonzeros(tensor))

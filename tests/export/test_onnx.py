@@ -13,9 +13,10 @@ from torch import nn
 
 from lightning_admm import ADMMWarning, Binary, Joint, Lattice, NofM, Ternary, Uniform, export_onnx
 from lightning_admm.constraints.tensors import Layout
+from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError
-from lightning_admm.export import onnx_export
 from lightning_admm.export.onnx_weights import pack_weights
+from lightning_admm.storage import grid as search
 from tests.oneshot.nets import matrices, mlp, projected, same_state
 
 
@@ -70,12 +71,24 @@ def test_the_runtime_gives_pytorchs_outputs_at_any_batch_size(kind):
         torch.testing.assert_close(run("out/net.onnx", x), model.eval()(x), atol=2e-5, rtol=0)
 
 
+@pytest.mark.filterwarnings("error::lightning_admm.ADMMWarning")
+def test_known_codes_reach_the_file_without_a_search(monkeypatch):
+    model = nn.Sequential(nn.Embedding(50, 32), nn.Linear(32, 64, bias=False))
+    for layer, layout, grid in zip(model, [Layout(True), Layout()], [Uniform(4, 16), Ternary()], strict=True):
+        target = Target("weight", layer.weight, layout)
+        target.assign(grid.quantize(target.whole(target.x)))
+    monkeypatch.setattr(search, "exact_scales", lambda *_, **__: pytest.fail("A grid was searched for."))
+    export_onnx(model, x := torch.arange(50), "net.onnx")
+    assert {t.data_type for t in codes(onnx.load("net.onnx").graph)} == {TensorProto.INT4, TensorProto.INT2}
+    torch.testing.assert_close(run("net.onnx", x), model(x))
+
+
 def unpacked(weight):
     """The graph of one weight after packing, and what the runtime makes of it."""
     stored = numpy_helper.from_array(weight.numpy(), "w")
     output = helper.make_tensor_value_info("y", stored.data_type, weight.shape)
     graph = helper.make_graph([helper.make_node("Identity", ["w"], ["y"])], "g", [], [output], [stored])
-    pack_weights(graph)
+    pack_weights(graph, {})
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 25)], ir_version=13)
     return graph, run(model.SerializeToString())
 
@@ -136,13 +149,18 @@ def test_outputs_that_differ_get_a_warning():
 
 
 def test_int4_stands_in_where_the_runtime_lacks_the_opset_of_int2(monkeypatch):
-    monkeypatch.setattr(onnx_export, "_WITH_INT2", (999, 13))
+    def older_runtime(data, *args, session=onnxruntime.InferenceSession, **kwargs):
+        if isinstance(data, bytes) and onnx.load_from_string(data).opset_import[0].version > 21:
+            raise RuntimeError("This opset is unknown.")
+        return session(data, *args, **kwargs)
+
+    monkeypatch.setattr(onnxruntime, "InferenceSession", older_runtime)
     with pytest.warns(ADMMWarning, match="INT4 in place of INT2"):
         export_onnx(model := projected(nn.Linear(32, 8), Binary()), x := torch.randn(2, 32), "net.onnx")
     torch.testing.assert_close(run("net.onnx", x), model(x))
 
 
-def test_a_refusal_keeps_the_old_file(monkeypatch):
+def test_a_refusal_keeps_the_old_file():
     Path("net.onnx").write_text("old")
     model, example = Pair(lambda x, y: x if y.sum() > 0 else y), (torch.ones(2, 32), torch.ones(2, 32))
     with pytest.raises(SetupError, match=r"PyTorch cannot export Pair.*x.shape\[0\] for len"):
@@ -154,7 +172,7 @@ def test_a_refusal_keeps_the_old_file(monkeypatch):
     model.layer.weight.data[0, 0] = torch.nan
     with pytest.raises(SetupError, match=r"layer\.weight holds NaN"):
         export_onnx(model, example, "net.onnx")
-    monkeypatch.setattr(onnx_export, "LARGEST_MODEL", 1000)
+    model.register_buffer("large", torch.zeros(1).expand(2**29))
     with pytest.raises(SetupError, match="ends at 2 GiB"):
         export_onnx(model, example, "net.onnx")
     assert Path("net.onnx").read_text() == "old"

@@ -9,9 +9,16 @@ import torch
 
 from lightning_admm.errors import PackedFileError, SetupError
 from lightning_admm.storage import atomic_write, check_writable, load_packed, save_packed
-from lightning_admm.storage.atomic import _open_nameless
 
 resource = pytest.importorskip("resource")
+
+
+def has_nameless_files(folder):
+    try:
+        os.close(os.open(folder, os.O_TMPFILE | os.O_RDWR))
+    except (AttributeError, OSError):
+        return False
+    return True
 
 
 def export_and_die(state, path, moment):
@@ -44,7 +51,7 @@ def test_killed_at_every_step_of_an_export_the_file_is_old_or_new(path):
             export_and_die(new, path, moment)
         kills += os.WIFSIGNALED(os.waitpid(child, 0)[1])
         survivors.update(load_packed(path))
-    for left in path.parent.iterdir() if _open_nameless(path.parent) else ():
+    for left in path.parent.iterdir() if has_nameless_files(path.parent) else ():
         load_packed(left)  # where the system has nameless files, even a hidden draft is whole
     assert kills >= 20
     assert survivors == {"old", "new"}

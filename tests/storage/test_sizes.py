@@ -131,8 +131,8 @@ def test_the_grid_is_found_with_its_layout_codes_and_scales():
     layout = Layout(transposed=True, groups=3)
     codes, scales = 2 * torch.randint(-4, 4, (12, 50)) + 1, torch.rand(12, 3) + 0.5
     rows = dequantize(codes, scales.repeat_interleave(20, 1)[:, :50])
-    grid = find_grid(layout.swap(rows.view(12, 10, 5)))
-    assert (grid.layout, grid.group) == (layout, 20)
-    assert torch.equal(layout.swap(grid.codes).flatten(1), codes)
-    torch.testing.assert_close(grid.scales, scales)
+    found, grid = find_grid(layout.swap(rows.view(12, 10, 5)))
+    assert (found, grid.group) == (layout, 20)
+    assert torch.equal(grid.codes.flatten(1), codes)
+    torch.testing.assert_close(grid.steps.view(12, 3), scales)
     assert find_grid(torch.randn(12, 50)) is None
