@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from benchmarks.oneshot.records import Stopwatch, once, parser_for
 from lightning_admm import NofM, Sparse, Uniform, compress
 from lightning_admm.oneshot import layers
-from lightning_admm.oneshot.moments import Moments
+from lightning_admm.oneshot.hessian import Hessian
 
 MODEL = "distilbert/distilgpt2"
 CONTEXT, CALIBRATION, HELD_OUT = 256, 16, 20
@@ -31,7 +31,7 @@ def load_text(folder: Path) -> tuple[list[Tensor], Tensor]:
 def run_ours(model: nn.Module, batches: list[Tensor], target: str, solver: Stopwatch) -> None:
     with (
         mock.patch.object(layers, "solve", solver.timing(layers.solve)),
-        mock.patch.object(Moments, "problem", solver.timing(Moments.problem)),
+        mock.patch.object(Hessian, "problem", solver.timing(Hessian.problem)),
     ):
         compress(model, batches, {"transformer.h.*": TARGETS[target]})
 

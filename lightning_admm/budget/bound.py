@@ -10,7 +10,7 @@ from lightning_admm.budget.knapsack import choose
 from lightning_admm.budget.options import AS_IT_IS, Option, smallest_option
 from lightning_admm.budget.sizes import Slot, slots_and_rest
 from lightning_admm.constraints import ByteBudget
-from lightning_admm.constraints.base import Importances, or_nones
+from lightning_admm.constraints.base import Importances, Weights, or_nones
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 
@@ -22,6 +22,10 @@ _NEAR = 0.985
 def allocate(candidates: Sequence[Candidates], capacity: float) -> list[int]:
     """The index of the best candidate for each layer, within the capacity."""
     return choose([own.sizes for own in candidates], [own.errors for own in candidates], capacity)
+
+
+def _values(y: Weights) -> Tensor:
+    return y if isinstance(y, Tensor) else y.dequantize()
 
 
 class BoundBudget(ByteBudget):
@@ -47,9 +51,8 @@ class BoundBudget(ByteBudget):
         if self.max_bytes < least:
             raise SetupError(
                 f"The smallest budget that this model can meet is {least} bytes, whatever its weights, and "
-                "max_bytes is "
-                f"{self.max_bytes}. The header and the tensors that the budget does not cover take {rest}. "
-                "Raise max_bytes, or cover more tensors, as with a pattern for the biases."
+                f"max_bytes is {self.max_bytes}. The header and the tensors that the budget does not cover "
+                f"take {rest}. Raise max_bytes, or cover more tensors, as with a pattern for the biases."
             )
 
     def __repr__(self) -> str:
@@ -83,21 +86,23 @@ class BoundBudget(ByteBudget):
         for index, (own, choice) in enumerate(zip(candidates, allocate(candidates, capacity), strict=True)):
             plan.append(option := own.options[choice])
             if option != AS_IT_IS:
-                own.correct(
-                    choice, self.measure(index, self._project(index, option, zs[index], weights[index]))
-                )
+                y = self._quantize(index, option, zs[index], weights[index])
+                own.correct(choice, self.measure(index, _values(y)))
             total += int(own.sizes[choice])
         return plan, total
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
+        return (_values(y).to(z.dtype) for y, z in zip(self.quantize_all(zs, importances), zs, strict=True))
+
+    def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
         weights = or_nones(importances, len(zs))
         for index, option in enumerate(self._plan(zs, weights)):
-            yield self._project(index, option, zs[index], weights[index])
+            yield self._quantize(index, option, zs[index], weights[index])
 
-    def _project(self, index: int, option: Option, z: Tensor, importance: Tensor | None) -> Tensor:
+    def _quantize(self, index: int, option: Option, z: Tensor, importance: Tensor | None) -> Weights:
         if (constraint := option.constraint()) is None:
             return z.clone()
-        return next(constraint.project_all([z.to(self.slots[index].dtype)], [importance])).to(z.dtype)
+        return next(constraint.quantize_all([z.to(self.slots[index].dtype)], [importance]))
 
     def _plan(self, zs: Sequence[Tensor], weights: Importances) -> list[Option]:
         """A plan that has been measured to fit."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.constraints import Channels, Constraint, Grid, Joint, NofM, Sparse, Sparsity, Ternary
+from lightning_admm.constraints import Channels, Constraint, Grid, NofM, Sparse, Sparsity, Ternary
 from lightning_admm.constraints.sparsity import share_of
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.storage.bits import packed_size, whole_bytes
@@ -75,14 +75,12 @@ class Slot:
 
     def most(self, constraint: Constraint, shape: torch.Size, pool: int) -> int:
         """The most that it takes in this set, which sees it in this shape among `pool` weights."""
-        sparsity, grid = (
-            (constraint.sparsity, constraint.grid) if isinstance(constraint, Joint) else (constraint,) * 2
-        )
-        count = shape.numel()
-        kept = _most_kept(sparsity, shape, pool) if isinstance(sparsity, Sparsity) else count
-        size = _most_for_positions(min(kept, count // 2), count) if isinstance(sparsity, Sparsity) else 0
-        if isinstance(grid, Grid) and grid.scale is not None:
-            size += packed_size(kept, levels_of(grid)) + min(kept, _runs(grid, shape)) * self.dtype.itemsize
+        sparsity, grid, count = constraint.sparsity_part, constraint.grid_part, shape.numel()
+        kept = _most_kept(sparsity, shape, pool) if sparsity else count
+        size = _most_for_positions(min(kept, count // 2), count) if sparsity else 0
+        if grid and grid.scale is not None:
+            levels = 3 if isinstance(grid, Ternary) else grid.largest_code + 1
+            size += packed_size(kept, levels) + min(kept, _runs(grid, shape)) * self.dtype.itemsize
         else:
             size += kept * self.dtype.itemsize
         widest = [
@@ -91,11 +89,6 @@ class Slot:
             ["grid", size, *[-count] * 5],
         ]
         return min(self.dense, self.packed(size + _PACKER_SLACK, widest))
-
-
-def levels_of(grid: Grid) -> int:
-    """How many values a weight on this grid can take."""
-    return 3 if isinstance(grid, Ternary) else grid.largest_code + 1
 
 
 def _runs(grid: Grid, shape: torch.Size) -> int:

@@ -35,22 +35,17 @@ def check_forward(model: nn.Module, caller: str) -> None:
         raise SetupError(f"{caller} calls the model, and {type(model).__name__} has no forward. Add one.")
 
 
-def as_call(batch: object) -> Call:
-    """A tensor is the only argument, a tuple or a list the positional ones, and a mapping those by name."""
-    if isinstance(batch, Tensor):
-        return (batch,), {}
-    if isinstance(batch, tuple | list):
-        return tuple(batch), {}
-    if isinstance(batch, Mapping):
-        return (), dict(batch)
-    raise SetupError(
-        f"A batch is a {type(batch).__name__}. Give a tensor, a tuple or a mapping of the model's inputs."
-    )
-
-
 def inputs_of(model: nn.Module, batch: object) -> tuple[Call, str | None]:
-    """The batch without the entries that `forward` has no place for, and a warning about labels, if due."""
-    args, kwargs = as_call(batch)
+    """The batch without the entries that `forward` has no place for, and a warning about labels, if due.
+
+    A tensor is the only argument, a tuple or a list the positional ones, and a mapping those by name.
+    """
+    if not isinstance(batch, Tensor | tuple | list | Mapping):
+        raise SetupError(
+            f"A batch is a {type(batch).__name__}. Give a tensor, a tuple or a mapping of the model's inputs."
+        )
+    entries = (batch,) if isinstance(batch, Tensor) else batch
+    args, kwargs = ((), dict(entries)) if isinstance(entries, Mapping) else (tuple(entries), {})
     try:
         places = list(inspect.signature(model.forward).parameters.values())
     except ValueError:  # TorchScript hides its signature

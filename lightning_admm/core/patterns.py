@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 from torch import nn
 
 from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Uniform
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core import shards
-from lightning_admm.core.layouts import layout_of
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 
@@ -18,6 +18,7 @@ Constraints = Constraint | Mapping[str, Constraint | None]
 
 _NORM_CLASS = re.compile(r"Norm(\dd)?$")
 _DERIVED = re.compile(r"(?P<layer>.*?)\.?(parametrizations\.\w+\.original\d*|(?<![^.])weight_(g|v|orig))$")
+_TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _NAMES_LISTED = 60
 
 
@@ -73,6 +74,17 @@ class _Slot:
         if self.attribute in ("bias_k", "bias_v") or (self.parameter.ndim == 1 and "bias" in self.attribute):
             return biases or "bias" in pattern.rpartition(".")[2]
         return self.parameter.ndim >= 2 and self.parameter.numel() > 0
+
+    def layout(self) -> Layout:
+        """Where the layer keeps its outputs. Constraints see them first, as Linear and Conv store them."""
+        layer = self.layer
+        if self.attribute != "weight":
+            return Layout()
+        if isinstance(layer, _TRANSPOSED_CONVOLUTIONS):
+            return Layout(transposed=True, groups=layer.groups)
+        # GPT-2's Conv1D is known by its attributes, so that transformers need not be installed.
+        is_conv1d = hasattr(layer, "nf") and any(kind.__name__ == "Conv1D" for kind in type(layer).__mro__)
+        return Layout(transposed=is_conv1d or isinstance(layer, nn.Embedding | nn.EmbeddingBag))
 
 
 def resolve(
@@ -166,8 +178,8 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
             f"feasible. Remove the parametrization, or leave the layer out with {{'{pattern}': None}}."
         )
     # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
-    layouts = [layout_of(slot.layer, slot.attribute) for slot in names]
-    return Target(first.name, first.parameter, min(layouts, key=lambda layout: layout.transposed))
+    layout = min((slot.layout() for slot in names), key=lambda layout: layout.transposed)
+    return Target(first.name, first.parameter, layout)
 
 
 def _check_padding(slot: _Slot, constraint: Constraint) -> None:
@@ -194,19 +206,14 @@ def _grouped(chosen: list[tuple[Target, Constraint]], slots: list[_Slot]) -> lis
         raise SetupError(
             "The patterns leave no weight to constrain. Map at least one weight to a constraint."
         )
-    members: dict[int, list[Target]] = {}
-    for target, constraint in chosen:
-        members.setdefault(id(constraint), []).append(target)
-    distinct = {id(constraint): constraint for _, constraint in chosen}
-    groups = [Group(distinct[key], targets) for key, targets in members.items()]
+    distinct = {id(constraint): constraint for _, constraint in chosen}.values()
+    groups = [Group(own, [target for target, constraint in chosen if constraint is own]) for own in distinct]
     for group in groups:
         for message in group.constraint.review({target.name: target.shape for target in group.targets}):
             warn(message)
     last, constraint = chosen[-1]
-    is_last = (
-        last.parameter is [slot.parameter for slot in slots if slot.parameter.ndim >= last.parameter.ndim][-1]
-    )
-    if is_last and len(chosen) > 1 and isinstance(getattr(constraint, "sparsity", constraint), Channels):
+    peers = [slot.parameter for slot in slots if slot.parameter.ndim >= last.parameter.ndim]
+    if last.parameter is peers[-1] and len(chosen) > 1 and isinstance(constraint.sparsity_part, Channels):
         warn(
             f"Channels also covers the last layer, {last.name}, whose channels may be the outputs. "
             "If so, map it to None."

@@ -1,14 +1,15 @@
 """Compress one weight: by ADMM where the batches reach it, and by projection where they do not."""
 
-import math
 import re
+from functools import partial
 
 from torch import Tensor
 
 from lightning_admm.constraints import Constraint
-from lightning_admm.core.targets import Target
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.calibration import Calibration
-from lightning_admm.oneshot.moments import DAMPING, Problem
+from lightning_admm.oneshot.hessian import DAMPING, Hessian, LayerProblem
 from lightning_admm.oneshot.report import LayerReport
 from lightning_admm.oneshot.solver import solve
 
@@ -21,19 +22,21 @@ SCARCE = "fewer rows than inputs"
 
 # A weight that is also looked up must stay near its dense values in every direction.
 _LOOKUP_DAMPING = 0.3
-_ROWS_FOR_ERROR = 256
 _SILENT_ARGUMENTS = re.compile(r"(\w+=None|scale='channel'|scope='global')(, )?|sparsity=|grid=")
 
 
-def problem_of(calibration: Calibration, target: Target) -> tuple[Problem, int] | None:
+def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, int] | None:
     """A target's problem and its number of rows, unless the batches say nothing about it."""
     if target not in calibration.forms:
         return None
-    moments = calibration.moments(target)
-    if not moments.diagonal().any():
+    weight = calibration.forms[target].matrices(target.whole(target.x))
+    hessian = calibration.gather(target, partial(Hessian, weight))
+    if not hessian.diagonal().sum().isfinite():
+        raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
+    if not hessian.diagonal().any():
         return None
     damping = _LOOKUP_DAMPING if target in calibration.looked_up else DAMPING
-    return moments.problem(damping), int(moments.counts.min())
+    return hessian.problem(damping), int(hessian.counts.min())
 
 
 def compress_layer(
@@ -42,15 +45,16 @@ def compress_layer(
     """Move a target into a set of its own, if it has one. `gains` says how much each output counts."""
     if constraint is None:
         return LayerReport(target.name, "none", 0, None, density(target), AFFORDED)
-    dense, rows, error = target.whole(target.x), 0, None
     if found := problem_of(calibration, target):
         (problem, rows), form = found, calibration.forms[target]
-        weight = solve(problem, constraint, form, dense.dtype, gains)
-        error = _relative_error(problem, form.matrices(weight))
+        y = solve(problem, constraint, form, target.x.dtype, gains)
+        # The error comes first, as the problem may share the live weights' memory.
+        error = problem.relative_error(form.matrices(y if isinstance(y, Tensor) else y.dequantize()))
+        calibration.assign(target, target.part(y) if isinstance(y, Tensor) else y)
         note = SCARCE if rows < problem.best.shape[2] else ""
     else:
-        weight, note = next(constraint.project_all([dense])), _reason(calibration, target)
-    calibration.assign(target, weight)
+        calibration.assign(target, next(Group(constraint, [target]).quantize([target.x])))
+        rows, error, note = 0, None, _reason(calibration, target)
     return LayerReport(target.name, _short(repr(constraint)), rows, error, density(target), note)
 
 
@@ -62,14 +66,6 @@ def density(target: Target) -> float:
 def _short(call: str) -> str:
     """A constraint's text without the arguments that say nothing."""
     return _SILENT_ARGUMENTS.sub("", call).replace(", )", ")")
-
-
-def _relative_error(problem: Problem, weights: Tensor) -> float:
-    """On evenly spaced outputs, which is enough for a report."""
-    some = slice(None, None, math.ceil(weights.shape[1] / _ROWS_FOR_ERROR))
-    part = Problem(problem.best[:, some], problem.sizes, problem.correlations, problem.spread)
-    signal = part.error(0 * part.best)
-    return math.sqrt(max(part.error(weights[:, some]), 0) / signal) if signal > 0 else 0.0
 
 
 def _reason(calibration: Calibration, target: Target) -> str:

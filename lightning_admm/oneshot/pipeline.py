@@ -1,8 +1,8 @@
 """Compress a trained model without training it."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -15,13 +15,13 @@ from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot import layers
+from lightning_admm.oneshot.allocation import Allocation, allocation_for, corrections, needs_curvature
 from lightning_admm.oneshot.capture.batches import store_batches
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Scratch
 from lightning_admm.oneshot.curvature import Curvature, curvatures
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
-from lightning_admm.oneshot.shares import Shares, needs_curvature, shares_of
 
 
 def compress(
@@ -47,12 +47,10 @@ def compress(
     targets = [target for group in groups for target in group.targets]
     if broken := [target.name for target in targets if not target.x.isfinite().all()]:
         raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
-    with (
-        torch.inference_mode(_has_inference_tensors(targets)),
-        _eager(),
-        evaluating(model),
-        Scratch() as scratch,
-    ):
+    is_inference = any(target.parameter.is_inference() for target in targets)
+    # Compiled modules run as written. Without the compiler loaded, there are none.
+    eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
+    with torch.inference_mode(is_inference), eager("force_eager"), evaluating(model), Scratch() as scratch:
         calibration = Calibration(model, store_batches(model, batches, scratch), targets, scratch)
         try:
             report = _compress(calibration, groups, progress)
@@ -63,30 +61,22 @@ def compress(
     return report
 
 
-def _has_inference_tensors(targets: Sequence[Target]) -> bool:
-    return any(target.parameter.is_inference() for target in targets)
-
-
-def _eager() -> AbstractContextManager[Any]:
-    """Compiled modules run as written. Without the compiler loaded, there are none."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
-
-
 def _compress(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:
     competing = [target for group in groups if needs_curvature(group) for target in group.targets]
     weighed = _weigh(calibration, competing, progress) if competing else {}
-    shares = [shares_of(group, weighed) for group in groups]
-    owners = {target: own for own in shares for target in own.group.targets}
+    allocations: dict[Target, Allocation] = {}
+    for group in groups:
+        allocations |= dict.fromkeys(group.targets, allocation_for(group, weighed))
     # Weights that can only be projected go first, so that the others can make up for them.
-    order = [target for target in owners if target not in calibration.order] + calibration.order
+    order = [target for target in allocations if target not in calibration.order] + calibration.order
     rows = {}
     for target in tracked(order, "Compressing", progress):
-        constraint = owners[target].set_for(target)
         gains = weighed[target].gains if target in weighed else None
-        rows[target] = layers.compress_layer(calibration, target, constraint, gains)
-    for own in shares:
-        for target in _enforce(calibration, own):
-            note = f"then projected to meet {own.group.constraint}"
+        rows[target] = layers.compress_layer(calibration, target, allocations[target](target), gains)
+    for group in groups:
+        for target, weights in corrections(group, weighed):
+            calibration.assign(target, weights)
+            note = f"then projected to meet {group.constraint}"
             rows[target] = replace(rows[target], density=layers.density(target), note=note)
     return CompressionReport(rows.values())
 
@@ -97,20 +87,8 @@ def _weigh(calibration: Calibration, targets: Sequence[Target], progress: bool) 
         if found := layers.problem_of(calibration, target):
             weighed[target] = replace(weighed[target], spread=float(found[0].spread.mean()))
         del found
-    calibration.rewind()
+    calibration.cache.clear()
     return weighed
-
-
-def _enforce(calibration: Calibration, shares: Shares) -> Iterator[Target]:
-    """Project a group whose layers may not add up to its set, and give those that this changes."""
-    if shares.is_sure():
-        return
-    group = shares.group
-    projected = group.constraint.project_all(group.wholes(group.weights()), shares.importances())
-    for target, y in zip(group.targets, projected, strict=True):
-        if not torch.equal(y, target.whole(target.x)):
-            calibration.assign(target, y)
-            yield target
 
 
 def _warn_about(report: Sequence[LayerReport]) -> None:

@@ -31,8 +31,7 @@ def tracked(targets: Sequence[Target], verb: str, show: bool) -> Iterator[Target
         due = 0.0
         for number, target in enumerate(targets, 1):
             if time.monotonic() >= due or number == len(targets):
-                print(
-                    f"{verb} {number}/{len(targets)}: {printable(target.name)}", file=sys.stderr, flush=True
-                )
+                line = f"{verb} {number}/{len(targets)}: {printable(target.name)}"
+                print(line, file=sys.stderr, flush=True)
                 due = time.monotonic() + _SECONDS_BETWEEN_LINES
             yield target

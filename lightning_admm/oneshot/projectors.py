@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import L1, Constraint, Grid, Joint, NofM, Sparse, Sparsity
+from lightning_admm.constraints import Constraint, Grid, NofM, Sparse, Sparsity
+from lightning_admm.constraints.base import Weights, overrides
+from lightning_admm.constraints.grids import DECODING
 from lightning_admm.constraints.sparsity import saliency
 
 _SAMPLE = 1 << 15
 _SCALE_STEPS = 4
-
-
-def takes_importances(constraint: Constraint) -> bool:
-    """Whether the constraint is known to project in a weighted norm."""
-    return isinstance(constraint, Grid | Sparsity | Joint | L1)
 
 
 def rough_mask(sparsity: Sparsity, scores: Tensor) -> Tensor | None:
@@ -38,9 +35,7 @@ class Projector:
 
     def __init__(self, constraint: Constraint, start: Tensor, importance: Tensor | None) -> None:
         self.constraint, self.importance, self.rough = constraint, importance, True
-        parts = (constraint.sparsity, constraint.grid) if isinstance(constraint, Joint) else (constraint,)
-        self.sparsity = next((part for part in parts if isinstance(part, Sparsity)), None)
-        self.grid = next((part for part in parts if isinstance(part, Grid)), None)
+        self.sparsity, self.grid = constraint.sparsity_part, constraint.grid_part
         if self.grid and self.sparsity:
             mask = self._mask(saliency(start, importance)).to(start.dtype)
             self.scales = self.grid.scales(start * mask, mask if importance is None else mask * importance)
@@ -69,18 +64,18 @@ class Projector:
             return next(self.constraint.prox([z], step, [importance]))
         self.codes = grid.codes(z, self.scales)
         if self.sparsity:
-            gains = (
-                saliency(z, importance) - saliency(z - grid.decode(self.codes, self.scales), importance)
-            ).relu_()
+            errors = saliency(z - grid.decode(self.codes, self.scales), importance)
+            gains = (saliency(z, importance) - errors).relu_()
             self.codes.mul_(gains.sign()).mul_(self._mask(gains))
         scales = grid.refit(z, self.codes, importance)
         self.scales = torch.where(scales > 0, scales, self.scales * bool(self.sparsity))
         return grid.decode(self.codes, self.scales)
 
-    def in_dtype(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+    def in_dtype(self, y: Tensor, dtype: torch.dtype) -> Weights:
         """The latest result y, feasible in this dtype and free of negative zeros."""
         if self.grid:
-            return self.grid.decode(self.codes, self.scales.to(dtype))
+            finish = self.grid.decode if overrides(self.grid, Grid, *DECODING) else self.grid.quantized
+            return finish(self.codes, self.scales.to(dtype))
         if self.sparsity:
             return y.to(dtype) + 0.0
         return next(self.constraint.project_all([y.to(dtype)], [self.importance])) + 0.0

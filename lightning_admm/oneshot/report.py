@@ -14,7 +14,7 @@ class LayerReport:
 
     Attributes:
         name: The parameter's name.
-        constraint: The set that it now lies in. Under a shared budget, this is the layer's share.
+        constraint: The set that it now lies in. Under a shared budget, this is what the layer was allocated.
         rows: How many rows of inputs it was fitted on. With 0, it was only projected.
         error: How far its outputs are from the dense layer's, as a share of their root mean square.
             None if it was only projected.

@@ -6,39 +6,21 @@ The fixed points are those of ADMM with the penalty σ, and one factorization se
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Constraint
-from lightning_admm.core.iteration import dual_update_, y_update
-from lightning_admm.oneshot.moments import Problem
+from lightning_admm.constraints import L1, Constraint
+from lightning_admm.constraints.base import Weights
+from lightning_admm.core.iteration import dual_update_, shifted
+from lightning_admm.oneshot.capture.uses import Form
+from lightning_admm.oneshot.hessian import LayerProblem
 from lightning_admm.oneshot.products import is_large, product_dtype
-from lightning_admm.oneshot.projectors import Projector, takes_importances
+from lightning_admm.oneshot.projectors import Projector
 
-ITERATIONS = {"large": 24, "small": 80}
+_ITERATIONS = {"large": 24, "small": 80}
 _RELAXATION = 1.6
 _FIRST, _SETTLING, _LAST = 0.85, 3.3, 10.0
-
-
-@dataclass(frozen=True)
-class Form:
-    """The way between a weight as constraints see it, and as the matrices `[groups, outputs, features]`."""
-
-    shape: torch.Size
-    groups: int = 1
-    flipped: bool = False
-
-    def matrices(self, weight: Tensor) -> Tensor:
-        """From the constraint's view."""
-        return (weight.T if self.flipped else weight).flatten(1).unflatten(0, (self.groups, -1))
-
-    def weight(self, matrices: Tensor) -> Tensor:
-        """To the constraint's view. A single row for each group becomes a tensor that broadcasts there."""
-        if self.groups > 1:
-            matrices = matrices.expand(-1, self.shape[0] // self.groups, -1)
-        return matrices[0].T if self.flipped else matrices.reshape(-1, *self.shape[1:])
 
 
 def stiffnesses(iterations: int) -> list[float]:
@@ -51,7 +33,7 @@ def stiffnesses(iterations: int) -> list[float]:
     ]
 
 
-def x_update(problem: Problem, norm: Tensor, rho: float) -> Callable[[Tensor], Tensor]:
+def x_update(problem: LayerProblem, norm: Tensor, rho: float) -> Callable[[Tensor], Tensor]:
     """The map from v = y − λ/ρ to the minimiser of the error plus ρ/2 ‖(x − v) · norm‖²."""
     ratios = (norm / problem.sizes).square()
     system = problem.correlations.clone()
@@ -63,9 +45,9 @@ def x_update(problem: Problem, norm: Tensor, rho: float) -> Callable[[Tensor], T
 
 
 def solve(
-    problem: Problem, constraint: Constraint, form: Form, dtype: torch.dtype, gains: Tensor | None = None
-) -> Tensor:
-    """Feasible weights of this dtype, in the constraint's view.
+    problem: LayerProblem, constraint: Constraint, form: Form, dtype: torch.dtype, gains: Tensor | None = None
+) -> Weights:
+    """Feasible weights of this dtype, in the constraint's view, and on a grid with their codes.
 
     Args:
         problem: The layer's H and W.
@@ -76,7 +58,7 @@ def solve(
     """
     rho = 0.6 * float(problem.spread.log().mean().exp()) ** 0.75
     norm, importance = problem.sizes, None
-    if takes_importances(constraint):
+    if constraint.grid_part or constraint.sparsity_part or isinstance(constraint, L1):  # take importances
         importance = form.weight(norm.square()) * (1 if gains is None else gains)
     else:
         norm = norm.square().mean().sqrt()
@@ -85,15 +67,11 @@ def solve(
     project = Projector(constraint, form.weight(problem.best), importance)
     y = form.matrices(project(form.weight(problem.best), 0.0))
     lam = torch.zeros_like(y)
-    schedule = stiffnesses(ITERATIONS["large" if is_large(y) else "small"])
+    schedule = stiffnesses(_ITERATIONS["large" if is_large(y) else "small"])
     for stiffness in schedule:
         project.rough = stiffness < schedule[-1]
         x = minimiser(y.sub(lam, alpha=1 / rho)).lerp_(y, 1 - _RELAXATION)
-        [y] = y_update(
-            lambda zs, step: (form.matrices(project(form.weight(z), step * unit)) for z in zs),
-            [y.lerp(x, 1 / stiffness)],
-            [lam],
-            stiffness * rho,
-        )
+        z = shifted(y.lerp(x, 1 / stiffness), lam, stiffness * rho)
+        y = form.matrices(project(form.weight(z), 1 / (stiffness * rho) * unit))
         dual_update_(lam, x, y, rho)
     return project.in_dtype(form.weight(y), dtype)

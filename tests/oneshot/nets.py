@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from lightning_admm.core.patterns import resolve
+from lightning_admm.oneshot.hessian import Hessian
 
 
 def mlp(*widths):
@@ -19,6 +20,14 @@ def correlated(*shape, axis=-1):
     x = torch.randn(shape).movedim(axis, -1)
     width = x.shape[-1]
     return (x[..., : max(1, width // 3)] @ torch.randn(max(1, width // 3), width) + 0.1 * x).movedim(-1, axis)
+
+
+def problem_for(weight, rows):
+    return Hessian(weight[None], [(rows[None], None, slice(None))]).problem()
+
+
+def hessian(problem):
+    return (problem.correlations * problem.sizes * problem.sizes.mT)[0]
 
 
 def projected(model, constraints):
@@ -52,3 +61,14 @@ class Conv1D(nn.Module):
 
     def forward(self, x):
         return torch.addmm(self.bias, x.view(-1, x.size(-1)), self.weight).view(*x.shape[:-1], self.nf)
+
+
+class Wired(nn.Module):
+    """Three layers, joined by a function."""
+
+    def __init__(self, wiring):
+        super().__init__()
+        self.a, self.b, self.c, self.wiring = mlp(12, 12), mlp(12, 12), mlp(12, 12), wiring
+
+    def forward(self, x):
+        return self.wiring(self, x)

@@ -1,6 +1,7 @@
 """Read the calibration batches once, so that every pass sees the same ones."""
 
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping
+from operator import length_hint
 from typing import Any
 
 from torch import Tensor, nn
@@ -19,16 +20,18 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
         batches = [batches]
     if not isinstance(batches, Iterable):
         raise SetupError(f"batches is a {type(batches).__name__}. Give a list of batches or a DataLoader.")
-    if isinstance(batches, tuple | list) and _is_inputs_and_labels(batches):
+    is_pair = isinstance(batches, tuple | list) and len(batches) == 2
+    ranks = [entry.ndim for entry in batches if isinstance(entry, Tensor)] if is_pair else []
+    if len(ranks) == 2 and ranks[0] > ranks[1]:
         raise SetupError("batches looks like one pair of inputs and labels. Put it in a list: [(x, y)].")
-    _check_count(_length(batches))
+    _check_count(length_hint(batches))
     calls: list[Call] = []
     first_doubt: str | None = None
     for index, batch in enumerate(batches):
         _check_count(index + 1)
         call, doubt = inputs_of(model, batch)
         first_doubt = first_doubt or doubt
-        if any(isinstance(leaf, Tensor) and _has_nan(leaf) for leaf in tree_leaves(call)):
+        if any(isinstance(leaf, Tensor) and leaf.isnan().any() for leaf in tree_leaves(call)):
             raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
         calls.append(scratch.store(on_device_of(model, call)))
     if not calls:
@@ -38,25 +41,6 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
     if first_doubt:
         warn(first_doubt)
     return calls
-
-
-def _is_inputs_and_labels(entries: Sequence[Any]) -> bool:
-    return (
-        len(entries) == 2
-        and all(isinstance(e, Tensor) for e in entries)
-        and entries[0].ndim > entries[1].ndim
-    )
-
-
-def _has_nan(tensor: Tensor) -> bool:
-    return bool(tensor.isnan().any())
-
-
-def _length(batches: Iterable[Any]) -> int:
-    try:
-        return len(batches) if isinstance(batches, Sized) else 0
-    except TypeError:  # a DataLoader of a stream
-        return 0
 
 
 def _check_count(count: int) -> None:

@@ -1,26 +1,29 @@
-"""Run the batches through the network as it is and as it was, and gather each layer's moments."""
+"""Run the batches through the network as it is and as it was, and see what reaches each layer."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.core.calls import Call
-from lightning_admm.core.targets import Target
+from lightning_admm.core.targets import Target, known_grids
 from lightning_admm.errors import SetupError
-from lightning_admm.oneshot.capture.replay import Replay
+from lightning_admm.oneshot.capture.cache import OutputCache
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored, loaded
-from lightning_admm.oneshot.capture.uses import Use
-from lightning_admm.oneshot.capture.watching import Watch, is_flipped
-from lightning_admm.oneshot.moments import Moments
-from lightning_admm.oneshot.solver import Form
+from lightning_admm.oneshot.capture.uses import Form, Use
+from lightning_admm.oneshot.capture.watching import Watch, form_of
 
+Rows = tuple[Tensor, Tensor | None, slice]
+"""Inputs X as `[groups, rows, features]`, X₀ − X for the dense network's X₀, and the groups they feed."""
+
+_T = TypeVar("_T")
 _ROWS_PER_FEATURE = 16
 _FEWEST_ROWS = 1 << 14
 
@@ -29,16 +32,8 @@ class _Seen(BaseException):
     """Ends a pass that has shown what it was run for. No model's `except Exception` catches it."""
 
 
-class _ReplayDiffersError(Exception):
-    """A module that was skipped does more than return its outputs."""
-
-
 def _fingerprint(inputs: Tensor) -> float:
     return float(torch.linalg.vector_norm(widen(inputs).diff(dim=-1, prepend=inputs[..., :1] * 0)))
-
-
-def _form_of(target: Target, use: Use) -> Form:
-    return Form(target.shape, use.groups, is_flipped(target, use))
 
 
 class Calibration:
@@ -48,6 +43,7 @@ class Calibration:
         order: The targets that the batches reach, by first use.
         forms: Those of them that are used in a product, with the form of the first one.
         looked_up: Those of them that serve as an embedding table.
+        cache: The outputs of the modules that are done. Clear it to go through the layers once more.
     """
 
     def __init__(
@@ -59,9 +55,10 @@ class Calibration:
         self.looked_up: set[Target] = set()
         self._dense: dict[int, Stored] = {}
         self._changed: list[Target] = []
+        self._grids = known_grids()
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
-        self._replay = Replay(model, scratch)
+        self.cache = OutputCache(model, scratch)
         self._discover(targets)
 
     def run(self, index: int, model: Callable[..., Any] | None = None) -> Any:
@@ -78,13 +75,13 @@ class Calibration:
             if (inputs := uses[0].inputs) is None:
                 self.looked_up.add(target)
                 return
-            self.forms.setdefault(target, _form_of(target, uses[0]))
+            self.forms.setdefault(target, form_of(target, uses[0]))
             if index == 0:
                 self._products[target] += 1
                 self._fingerprints.setdefault(target, _fingerprint(inputs))
 
         index = 0
-        with self._replay.learning(lambda: len(self.order)), Watch(targets, note):
+        with self.cache.learning(lambda: len(self.order)), Watch(targets, note):
             self.run(index)
         for index in range(1, len(self.calls)):
             if all(target in self.order or target.parameter.ndim < 2 for target in targets):
@@ -92,39 +89,39 @@ class Calibration:
             with Watch(targets, note):
                 self.run(index)
 
-    def assign(self, target: Target, weight: Tensor) -> None:
-        """Give a target new weights, in the constraint's view."""
+    def assign(self, target: Target, weights: Weights) -> None:
+        """`Target.assign`, in a way that can be undone."""
         if target not in self._changed:
             self._dense[id(target.parameter)] = self.scratch.store(target.x)
             self._changed.append(target)
-        target.x.copy_(target.part(weight))
+        target.assign(weights)
 
     def restore(self) -> None:
-        """Undo every `assign`."""
+        """Undo every `assign`. A weight that came with codes gets those back too."""
         for target in self._changed:
-            target.x.copy_(self._dense[id(target.parameter)].load())
+            if grid := self._grids.get(target.parameter.data_ptr()):
+                with suppress(RuntimeError):  # the codes are from before the weight changed its shape
+                    replace(target, layout=grid[0]).assign(grid[1])
+            target.assign(self._dense[id(target.parameter)].load())
 
-    def rewind(self) -> None:
-        """Prepare to go through the layers once more."""
-        self._replay.forget()
-
-    def moments(self, target: Target) -> Moments:
-        """The moments of a target in `forms`. Targets take their turns in `order`."""
-        self._replay.advance(self.order.index(target) if self._products[target] else -1)
-        if self._replay.is_on:
+    def gather(self, target: Target, summarize: Callable[[Iterator[Rows]], _T]) -> _T:
+        """A summary of the rows that reach a target in `forms`. Targets take their turns in `order`."""
+        self.cache.advance(self.order.index(target) if self._products[target] else -1)
+        if self.cache.is_on:
             with suppress(Exception):  # an error that replaying did not cause comes again below
-                return self._gather(target)
-            self._replay.switch_off()
-        return self._gather(target)
+                return summarize(self._rows(target))
+            self.cache.switch_off()
+        return summarize(self._rows(target))
 
-    def _gather(self, target: Target) -> Moments:
-        moments = Moments(self.forms[target].matrices(target.whole(target.x)))
-        wanted = max(_ROWS_PER_FEATURE * moments.gram.shape[1], _FEWEST_ROWS)
-        most = math.ceil(wanted / len(self.calls))
+    def _rows(self, target: Target) -> Iterator[Rows]:
+        features = self.forms[target].matrices(torch.empty(target.shape, device="meta")).shape[2]
+        most = math.ceil(max(_ROWS_PER_FEATURE * features, _FEWEST_ROWS) / len(self.calls))
         for index in range(len(self.calls)):
             dense = self._uses(target, index, dense=True)
-            if index == 0 and self._replay.is_on:
-                self._check_replay(target, dense)
+            if index == 0 and self.cache.is_on:
+                seen = _fingerprint(dense[0][1]) if dense else math.nan
+                if not math.isclose(seen, self._fingerprints[target], rel_tol=1e-5):
+                    raise RuntimeError("A module that was skipped does more than return its outputs.")
             now = self._uses(target, index, dense=False) if self._changed else dense
             is_paired = now is not dense and [x.shape for _, x in now] == [x.shape for _, x in dense]
             for number, (use, inputs) in enumerate(now):
@@ -135,14 +132,7 @@ class Calibration:
                     )
                 lost = use.rows(dense[number][1] - inputs, most, index) if is_paired else None
                 part = slice(None) if use.only is None else slice(use.only, use.only + 1)
-                moments.add(use.rows(inputs, most, index), lost, part)
-        if not moments.diagonal().sum().isfinite():
-            raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
-        return moments
-
-    def _check_replay(self, target: Target, uses: Sequence[tuple[Use, Tensor]]) -> None:
-        if not (uses and math.isclose(_fingerprint(uses[0][1]), self._fingerprints[target], rel_tol=1e-5)):
-            raise _ReplayDiffersError
+                yield use.rows(inputs, most, index), lost, part
 
     def _uses(self, target: Target, index: int, *, dense: bool) -> list[tuple[Use, Tensor]]:
         """A target's products in one pass, with their inputs."""
@@ -151,19 +141,12 @@ class Calibration:
 
         def note(_: Target, uses: Sequence[Use]) -> None:
             for use in uses:
-                if (
-                    use.inputs is not None
-                    and use.inputs.numel()
-                    and _form_of(target, use) == self.forms[target]
-                ):
-                    found.append((replace(use, inputs=None), use.inputs if is_last else use.inputs.clone()))
+                if (x := use.inputs) is not None and x.numel() and form_of(target, use) == self.forms[target]:
+                    found.append((replace(use, inputs=None), x if is_last else x.clone()))
             if found and is_last:
                 raise _Seen
 
-        with (
-            suppress(_Seen),
-            self._replay.playing((index, dense)),
-            Watch([target], note, self._dense if dense else None),
-        ):
+        stand_ins = self._dense if dense else None
+        with suppress(_Seen), self.cache.playing((index, dense)), Watch([target], note, stand_ins):
             self.run(index)
         return found

@@ -1,5 +1,7 @@
 """Recognise the torch functions that multiply by a weight, and see each as a product of matrices."""
 
+# The arguments have the names that torch gives them.
+# ruff: noqa: A002, A006
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -41,27 +43,38 @@ class Use:
         return view.reshape(min(positions.numel(), most), groups, -1).transpose(0, 1)
 
 
-def _linear(input: Tensor, weight: Tensor, bias: Any = None) -> Iterator[Use]:  # noqa: A002
+@dataclass(frozen=True)
+class Form:
+    """The way between a weight as constraints see it, and as the matrices `[groups, outputs, features]`."""
+
+    shape: torch.Size
+    groups: int = 1
+    flipped: bool = False
+
+    def matrices(self, weight: Tensor) -> Tensor:
+        """From the constraint's view."""
+        return (weight.T if self.flipped else weight).flatten(1).unflatten(0, (self.groups, -1))
+
+    def weight(self, matrices: Tensor) -> Tensor:
+        """To the constraint's view. A single row for each group becomes a tensor that broadcasts there."""
+        if self.groups > 1:
+            matrices = matrices.expand(-1, self.shape[0] // self.groups, -1)
+        return matrices[0].T if self.flipped else matrices.reshape(-1, *self.shape[1:])
+
+
+def _linear(input: Tensor, weight: Tensor, bias: Any = None) -> Iterator[Use]:
     if weight.ndim == 2:
         yield Use(weight, input)
 
 
-def _matmul(input: Tensor, other: Tensor, **_: Any) -> Iterator[Use]:  # noqa: A002
+def _matmul(input: Tensor, other: Tensor, **_: Any) -> Iterator[Use]:
     if other.ndim == 2:
         yield Use(other.T, input)
     if input.ndim == 2:
         yield Use(input, other.mT if other.ndim > 1 else other)
 
 
-def _mm(input: Tensor, mat2: Tensor, **_: Any) -> Iterator[Use]:  # noqa: A002
-    return _matmul(input, mat2)
-
-
-def _addmm(input: Tensor, mat1: Tensor, mat2: Tensor, **_: Any) -> Iterator[Use]:  # noqa: A002
-    return _matmul(mat1, mat2)
-
-
-def _lookup(input: Tensor, weight: Tensor, *_: Any, **__: Any) -> Iterator[Use]:  # noqa: A002
+def _lookup(input: Tensor, weight: Tensor, *_: Any, **__: Any) -> Iterator[Use]:
     yield Use(weight, None)
 
 
@@ -91,8 +104,8 @@ _TRANSPOSED = partial(_convolution, transposed_patches, ("output_padding", "grou
 _FAMILIES: list[tuple[Callable[..., Iterator[Use]], list[Any]]] = [
     (_linear, [functional.linear]),
     (_matmul, [torch.matmul, Tensor.matmul, Tensor.__matmul__]),
-    (_mm, [torch.mm, Tensor.mm]),
-    (_addmm, [torch.addmm, Tensor.addmm]),
+    (lambda input, mat2, **_: _matmul(input, mat2), [torch.mm, Tensor.mm]),
+    (lambda input, mat1, mat2, **_: _matmul(mat1, mat2), [torch.addmm, Tensor.addmm]),
     (_lookup, [functional.embedding, functional.embedding_bag]),
     (_PLAIN, [torch.conv1d, torch.conv2d, torch.conv3d]),
     (_TRANSPOSED, [torch.conv_transpose1d, torch.conv_transpose2d, torch.conv_transpose3d]),

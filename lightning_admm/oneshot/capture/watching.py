@@ -12,28 +12,18 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_admm.core.targets import Target
 from lightning_admm.oneshot.capture.scratch import Stored
-from lightning_admm.oneshot.capture.uses import RECOGNISED, Use, attention_uses
+from lightning_admm.oneshot.capture.uses import RECOGNISED, Form, Use, attention_uses
 
 _ATTENTION = inspect.signature(functional.multi_head_attention_forward)
-_COPIES = {
-    Tensor.to,
-    Tensor.type_as,
-    Tensor.contiguous,
-    Tensor.clone,
-    Tensor.float,
-    Tensor.double,
-    Tensor.half,
-    Tensor.bfloat16,
-}
+_CASTS = {Tensor.to, Tensor.type_as, Tensor.float, Tensor.double, Tensor.half, Tensor.bfloat16}
+_COPIES = {Tensor.contiguous, Tensor.clone, *_CASTS}
 
 
-def is_flipped(target: Target, use: Use) -> bool:
-    """Whether the product's outputs lie along the axis that the constraint takes for the inputs."""
-    if use.unfold:
-        return False
+def form_of(target: Target, use: Use) -> Form:
+    """It is flipped if the product's outputs lie along the axis that the constraint takes for the inputs."""
     stored = target.parameter
     is_transposed = (use.weight.shape, use.weight.stride()) != (stored.shape, stored.stride())
-    return is_transposed != target.layout.transposed
+    return Form(target.shape, use.groups, not use.unfold and is_transposed != target.layout.transposed)
 
 
 class Watch(TorchFunctionMode):

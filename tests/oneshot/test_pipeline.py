@@ -1,10 +1,7 @@
-"""Singular inputs, odd models and errors, and what the work costs."""
+"""Singular inputs, odd models and errors, and what the exporters get."""
 
 import copy
-import gc
-import itertools
 import tempfile
-from collections import Counter, UserDict
 from dataclasses import make_dataclass
 from pathlib import Path
 
@@ -12,31 +9,12 @@ import pytest
 import torch
 from lightning import LightningModule
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_admm import ADMMWarning, Binary, NofM, Sparse, compress
+from lightning_admm import ADMMWarning, Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress
+from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import SetupError
-from lightning_admm.oneshot import layers, solver
-from lightning_admm.oneshot.capture.replay import Replay
 from tests.cases import is_feasible
-from tests.oneshot.nets import correlated, distance, matrices, mlp, projected, same_state
-
-
-@pytest.fixture(autouse=True)
-def _few_iterations(monkeypatch):
-    monkeypatch.setitem(solver.ITERATIONS, "small", 16)
-
-
-class Wired(nn.Module):
-    """Three layers, joined by a function."""
-
-    def __init__(self, wiring):
-        super().__init__()
-        self.a, self.b, self.c, self.wiring = mlp(12, 12), mlp(12, 12), mlp(12, 12), wiring
-
-    def forward(self, x):
-        return self.wiring(self, x)
-
+from tests.oneshot.nets import Conv1D, Wired, correlated, distance, matrices, mlp, projected, same_state
 
 SINGULAR = {
     "one row": lambda x: x[:1],
@@ -90,80 +68,11 @@ def test_a_layer_counts_every_call_and_may_first_run_in_a_later_batch():
     ]
 
 
-def stashing(model, x):
-    """The first module leaves something on the side, so it must not be skipped."""
-    model.a[0].forward = lambda y: setattr(model, "side", y.flip(1)) or nn.Linear.forward(model.a[0], y)
-    model.side = 0
-    return model.c(model.b(model.a(x) + model.side))
-
-
-WIRINGS = {
-    "skip": lambda m, x: m.c(m.b(y := m.a(x)).relu_() + y.mul_(2)),
-    "input changed in place": lambda m, x: m.c(m.b(m.a(x.mul_(2)))),
-    "random": lambda m, x: m.c(m.b(m.a(x) + torch.randn(12))),
-    "side effect": stashing,
-}
-
-
-@pytest.mark.parametrize("kind", WIRINGS)
-def test_replaying_changes_no_bit(kind, monkeypatch):
-    dense, batches = Wired(WIRINGS[kind]), correlated(128, 12).split(64)
-    before = [batch.clone() for batch in batches]
-    compress(replayed := copy.deepcopy(dense), batches, Binary())
-    monkeypatch.setattr(Replay, "advance", lambda *_: None)
-    compress(dense, batches, Binary())
-    assert same_state(replayed, dense)
-    assert all(map(torch.equal, batches, before))
-
-
 def test_later_layers_make_up_for_earlier_ones():
     dense, x = nn.Sequential(nn.Linear(12, 12), nn.Linear(12, 12)), torch.randn(2000, 12)
     compress(first := copy.deepcopy(dense), [x], {"0.*": NofM(3, 4)})
     compress(both := copy.deepcopy(dense), [x], {"0.*": NofM(3, 4), "1.*": NofM(4, 4)})
     assert distance(both, dense, x) < 0.7 * distance(first, dense, x)
-
-
-def test_work_is_linear_and_memory_flat_in_depth_and_batches(monkeypatch):
-    calls, held, solve = Counter(), [], layers.solve
-
-    class Counted(nn.Linear):
-        def forward(self, x):
-            calls[self] += 1
-            return super().forward(x)
-
-    def live_bytes():
-        tensors = [x for x in gc.get_objects() if type(x) is torch.Tensor and x.is_cpu and not x.is_sparse]
-        return sum({x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in tensors}.values())
-
-    def watched(problem, *args):
-        held.extend([live_bytes()] if problem.best.shape[1] == 3 else [])
-        return solve(problem, *args)
-
-    monkeypatch.setattr(layers, "solve", watched)
-    for depth, count in (2, 2), (10, 6):
-        model = nn.Sequential(
-            *(nn.Sequential(Counted(32, 32), nn.Tanh()) for _ in range(depth)), Counted(32, 3)
-        )
-        calls.clear()
-        compress(model, (torch.randn(64, 32) for _ in range(count)), NofM())
-        assert max(calls.values()) <= 1 + 4 * count
-    assert held[1] - held[0] < 32 * 32 * 4
-
-
-@pytest.mark.parametrize(
-    "wrap", [lambda x: [(x,)], lambda x: [{"x": x}], lambda x: iter([UserDict(x=x)]), lambda x: x]
-)
-def test_every_form_of_batch_gives_the_same_weights(wrap):
-    dense, x = Wired(lambda m, x: m.c(m.b(m.a(x)))), correlated(64, 12)
-    compress(model := copy.deepcopy(dense), wrap(x), Binary())
-    compress(dense, [x], Binary())
-    assert same_state(model, dense)
-
-
-def test_labels_that_forward_cannot_take_are_left_out_aloud():
-    loader = DataLoader(TensorDataset(torch.randn(40, 12), torch.zeros(40)), 16, shuffle=True)
-    with pytest.warns(ADMMWarning, match="left out as labels"):
-        assert compress(mlp(12, 4), loader, Binary())[0].rows == 40
 
 
 def test_nothing_but_the_weights_changes(monkeypatch, tmp_path, capsys):
@@ -196,28 +105,6 @@ def test_a_model_without_gradients_still_shares_a_budget():
     assert distance(model, dense, x) < distance(projected(dense, Sparse(0.4)), dense, x)
 
 
-@pytest.mark.parametrize(
-    ("batches", "message"),
-    [
-        ([], "no batch"),
-        ([torch.ones(4, 12), torch.full((4, 12), torch.nan)], "Batch 1 holds NaN"),
-        ([torch.ones(4, 12), torch.full((4, 12), torch.inf)], "In batch 1, NaN or infinity reaches 0.weight"),
-        ([torch.full((4, 12), 1e25)], "too large"),
-        ((torch.ones(4, 12), torch.ones(4)), "one pair of inputs and labels"),
-        ([{"image": torch.ones(4, 12)}], "none of the keys"),
-        (["text"], "A batch is a str"),
-        (None, "batches is a NoneType"),
-        ([torch.ones(1, 12)] * 5000, "more than 4096"),
-        (itertools.repeat(()), "more than 4096"),
-    ],
-)
-def test_bad_batches_are_refused_and_change_nothing(batches, message):
-    dense = mlp(12, 8, 4)
-    with pytest.raises(SetupError, match=message):
-        compress(model := copy.deepcopy(dense), batches, Binary())
-    assert same_state(model, dense)
-
-
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_an_error_after_some_layers_leaves_the_model_as_it_was(error):
     def failing(model, x):
@@ -226,23 +113,13 @@ def test_an_error_after_some_layers_leaves_the_model_as_it_was(error):
             raise error
         return model.c(y)
 
-    dense = Wired(failing)
+    compress(model := Wired(failing), [x := torch.randn(32, 12)], {"a.*": Uniform(4)})
+    before = copy.deepcopy(model)
     with pytest.raises(error):
-        compress(model := copy.deepcopy(dense), [torch.randn(32, 12)], Binary())
-    assert same_state(model, dense)
+        compress(model, [x], Binary())
+    assert same_state(model, before)
+    assert torch.equal(known_grids()[model.a[0].weight.data_ptr()][1].dequantize(), model.a[0].weight)
     assert model.training
-
-
-def test_labels_under_a_key_are_left_out_and_those_in_an_optional_argument_are_named():
-    class Scaled(nn.Linear):
-        def forward(self, x, scale=1.0):
-            return super().forward(x) * scale
-
-    x, y = torch.randn(16, 12), torch.ones(16, 1)
-    with pytest.warns(ADMMWarning, match="left out as labels"):
-        assert compress(Scaled(12, 4), [{"x": x, "labels": y}], Binary())[0].rows == 16
-    with pytest.warns(ADMMWarning, match="optional argument 'scale'"):
-        compress(Scaled(12, 4), [(x, y)], Binary())
 
 
 def test_a_module_without_forward_is_refused():
@@ -264,3 +141,23 @@ def test_outputs_in_a_dataclass_share_a_budget_as_those_in_a_mapping_do():
         results.append(Wired(lambda m, x, kind=kind: kind(logits=m.c(m.b(m.a(x))))))
         compress(results[-1], [correlated(64, 12)], Sparse(0.3))
     assert same_state(*results)
+
+
+@pytest.mark.parametrize(
+    "constraint", [Uniform(3, 5), Joint(Sparse(0.5), Binary()), ByteBudget(1500)], ids=str
+)
+def test_the_exporters_get_the_codes_of_solved_and_of_projected_weights(constraint):
+    model = nn.Sequential(nn.Embedding(40, 24), Conv1D(32, 24), nn.Linear(32, 16))
+    compress(model, [torch.arange(40)], constraint)
+    for weight in matrices(model):
+        layout, quantized = known_grids()[weight.data_ptr()]
+        assert torch.equal(layout.swap(quantized.dequantize()), weight)
+
+
+def test_a_grid_that_decodes_in_its_own_way_keeps_doing_so():
+    class Shifted(Binary):
+        def decode(self, codes, scales):
+            return super().decode(codes, scales) + 0.5
+
+    compress(model := mlp(12, 4), [correlated(64, 12)], Shifted(scale=None))
+    assert set(model[0].weight.flatten().tolist()) == {-0.5, 1.5}

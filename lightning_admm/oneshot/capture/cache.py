@@ -32,7 +32,7 @@ def _is_plain(output: Any) -> bool:
     return all(isinstance(leaf, Tensor | int | float | str | None) for leaf in tree_leaves(output))
 
 
-class Replay:
+class OutputCache:
     """Learns from one pass when each module ends, and then keeps the outputs of those that have."""
 
     def __init__(self, model: nn.Module, scratch: Scratch) -> None:
@@ -78,7 +78,7 @@ class Replay:
         self._outputs = {module: kept for module, kept in self._outputs.items() if module in inner} | current
         self._outermost = current.keys()
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         """Drop the outputs that were kept."""
         self._outputs = {}
 

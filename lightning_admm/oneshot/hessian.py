@@ -1,11 +1,14 @@
 """What a layer's calibration rows say: the H and the W of min tr((Y − W) H (Y − W)ᵀ)."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lightning_admm.constraints.tensors import widen
+from lightning_admm.oneshot.capture.calibration import Rows
 from lightning_admm.oneshot.products import add_lower_gram_, chained
 from lightning_admm.oneshot.sinks import quieted
 
@@ -15,9 +18,11 @@ DAMPING = 0.01
 SHRINKAGE = 0.1
 """The share of its own diagonal that is added to H, when there are as many rows as features."""
 
+_OUTPUTS_FOR_ERROR = 256
+
 
 @dataclass(frozen=True)
-class Problem:
+class LayerProblem:
     """One layer's problem, for each group of outputs that has inputs of its own.
 
     Attributes:
@@ -38,18 +43,27 @@ class Problem:
         gap = (weights - self.best) * self.sizes
         return float(((gap @ self.correlations) * gap).sum())
 
+    def relative_error(self, weights: Tensor) -> float:
+        """The root of `error` over that of Y = 0, on evenly spaced outputs, which is enough for a report."""
+        some = slice(None, None, math.ceil(weights.shape[1] / _OUTPUTS_FOR_ERROR))
+        part = replace(self, best=self.best[:, some])
+        signal = part.error(0 * part.best)
+        return math.sqrt(max(part.error(weights[:, some]), 0) / signal) if signal > 0 else 0.0
 
-class Moments:
+
+class Hessian:
     """Sums over the rows X that reach a layer, and the rows X₀ that reach it in the dense network."""
 
-    def __init__(self, weight: Tensor) -> None:
+    def __init__(self, weight: Tensor, inputs: Iterable[Rows]) -> None:
         self.weight = widen(weight)
         groups, _, features = weight.shape
         self.counts = self.weight.new_zeros(groups, 1, 1)
         self.gram = self.weight.new_zeros(groups, features, features)
         self.drift = torch.zeros_like(self.weight, memory_format=torch.contiguous_format)
+        for rows, lost, part in inputs:
+            self._add(rows, lost, part)
 
-    def add(self, rows: Tensor, lost: Tensor | None, part: slice = slice(None)) -> None:
+    def _add(self, rows: Tensor, lost: Tensor | None, part: slice) -> None:
         """Add XᵀX, and W₀ (X₀ − X)ᵀ X given `lost` = X₀ − X, to this part of the groups."""
         rows, lost = quieted(self.weight[part], rows.to(self.gram.dtype), lost)
         self.counts[part] += rows.shape[1]
@@ -61,7 +75,7 @@ class Moments:
         """The mean square of each input, as `[groups, 1, features]`."""
         return self.gram.diagonal(dim1=1, dim2=2)[:, None] / self.counts.clamp_min(1)
 
-    def problem(self, damping: float = DAMPING) -> Problem:
+    def problem(self, damping: float = DAMPING) -> LayerProblem:
         """The least-squares fit to the dense outputs, trusted as far as the rows outnumber the features."""
         counts, squares = self.counts.clamp_min(1), self.diagonal()
         scarcity = squares.shape[2] / counts
@@ -78,4 +92,4 @@ class Moments:
         if self.drift.any():
             step = torch.cholesky_solve((self.drift / (counts * sizes)).mT, root).mT / sizes
             best = best + step / (1 + scarcity)
-        return Problem(best, sizes, correlations, spread)
+        return LayerProblem(best, sizes, correlations, spread)

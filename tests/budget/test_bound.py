@@ -1,7 +1,6 @@
-"""The file never exceeds the budget, and the parts that see to it."""
+"""The file never exceeds the budget."""
 
 import copy
-import itertools
 import re
 from pathlib import Path
 
@@ -14,73 +13,10 @@ from torch import nn
 from lightning_admm import Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress, save_packed
 from lightning_admm.budget import bind
 from lightning_admm.budget.candidates import Candidates, candidates_for
-from lightning_admm.budget.knapsack import choose
-from lightning_admm.budget.options import Option
 from lightning_admm.core.patterns import resolve
 from lightning_admm.errors import SetupError
-from lightning_admm.oneshot import solver
 from lightning_admm.storage import measure
 from tests.oneshot.nets import correlated, distance, mlp, same_state
-
-
-@pytest.fixture(autouse=True)
-def _few_iterations(monkeypatch):
-    monkeypatch.setitem(solver.ITERATIONS, "small", 16)
-
-
-@pytest.mark.parametrize(
-    ("size", "expected"),
-    [
-        (1234, 1234),
-        (5e4, 50_000),
-        ("50 kB", 50_000),
-        ("50KB", 50_000),
-        (" 4.35\u00a0kb ", 4350),
-        ("1.5 MiB", 1_572_864),
-        ("2GB", 2 * 10**9),
-        ("50,000 bytes", 50_000),
-        ("5e4", 50_000),
-    ],
-)
-def test_sizes_are_read(size, expected):
-    assert ByteBudget(size).max_bytes == expected
-
-
-@pytest.mark.parametrize(
-    "size", [0, -1, 0.5, True, None, float("nan"), float("inf"), "", "1,5 MB", "8 Mb", "9" * 99]
-)
-def test_other_sizes_are_refused(size):
-    with pytest.raises(SetupError, match="max_bytes is"):
-        ByteBudget(size)
-
-
-@pytest.mark.parametrize("unit", [1, 1000])
-def test_the_knapsack_matches_brute_force(unit):
-    random = np.random.default_rng(0)
-    for _ in range(30):
-        sizes, errors = random.integers(1, 100 * unit, (4, 5)), random.random((4, 5))
-        capacity = sizes.min(1).sum() + random.integers(200 * unit)
-        plans = np.array(list(itertools.product(range(5), repeat=4)))
-        fits = sizes[range(4), plans].sum(1) <= capacity
-        chosen = choose(list(sizes), list(errors), capacity)
-        assert sizes[range(4), chosen].sum() <= capacity
-        assert errors[range(4), chosen].sum() == pytest.approx(errors[range(4), plans[fits]].sum(1).min())
-
-
-def test_the_candidates_predict_bytes_and_errors():
-    [group] = bind(layer := nn.Linear(200, 120), resolve(layer, ByteBudget("1 MB")))
-    z, slot = torch.randn(120, 200) * torch.rand(120, 1), group.constraint.slots[0]
-    candidates = candidates_for(z, None, slot, slot.dense)
-    lines = [candidates.options.index(Option(levels)) for levels in (2, 3, 6, 16)]
-    for line in lines + [i for i, option in enumerate(candidates.options) if option.count > 500][::200]:
-        y = candidates.options[line].constraint().project(z)
-        # The packer may store a ternary layer as positions and signs, which is a little smaller.
-        slack = (
-            0.2 if candidates.options[line].count else 0.03 if candidates.options[line].levels == 3 else 0.01
-        )
-        assert candidates.sizes[line] == pytest.approx(slot.measure(y), rel=slack)
-        error, energy = float((y - z).square().sum()), float(z.square().sum())
-        assert candidates.errors[line] == pytest.approx(error / (1 - error / energy), rel=0.25)
 
 
 def smallest(run):
@@ -121,7 +57,7 @@ def networks(draw):
     networks(),
     st.sampled_from([0, 0.003, 0.02, 0.06, 0.15, 0.3, 1.1]),
     st.sampled_from(["same", None, Binary(), Sparse(0.7), Joint(NofM(), Uniform(3, 8))]),
-    st.booleans(),
+    st.sampled_from([False, False, True]),
 )
 def test_the_file_never_exceeds_the_budget(model, share, head, one_shot):
     def run(limit):

@@ -1,0 +1,67 @@
+"""Replaying finished modules saves work and changes no result."""
+
+import copy
+import gc
+from collections import Counter
+
+import pytest
+import torch
+from torch import nn
+
+from lightning_admm import Binary, NofM, compress
+from lightning_admm.oneshot import layers
+from lightning_admm.oneshot.capture.cache import OutputCache
+from tests.oneshot.nets import Wired, correlated, same_state
+
+
+def stashing(model, x):
+    """The first module leaves something on the side, so it must not be skipped."""
+    model.a[0].forward = lambda y: setattr(model, "side", y.flip(1)) or nn.Linear.forward(model.a[0], y)
+    model.side = 0
+    return model.c(model.b(model.a(x) + model.side))
+
+
+WIRINGS = {
+    "skip": lambda m, x: m.c(m.b(y := m.a(x)).relu_() + y.mul_(2)),
+    "input changed in place": lambda m, x: m.c(m.b(m.a(x.mul_(2)))),
+    "random": lambda m, x: m.c(m.b(m.a(x) + torch.randn(12))),
+    "side effect": stashing,
+}
+
+
+@pytest.mark.parametrize("kind", WIRINGS)
+def test_replaying_changes_no_bit(kind, monkeypatch):
+    dense, batches = Wired(WIRINGS[kind]), correlated(128, 12).split(64)
+    before = [batch.clone() for batch in batches]
+    compress(replayed := copy.deepcopy(dense), batches, Binary())
+    monkeypatch.setattr(OutputCache, "advance", lambda *_: None)
+    compress(dense, batches, Binary())
+    assert same_state(replayed, dense)
+    assert all(map(torch.equal, batches, before))
+
+
+def test_work_is_linear_and_memory_flat_in_depth_and_batches(monkeypatch):
+    calls, held, solve = Counter(), [], layers.solve
+
+    class Counted(nn.Linear):
+        def forward(self, x):
+            calls[self] += 1
+            return super().forward(x)
+
+    def live_bytes():
+        tensors = [x for x in gc.get_objects() if type(x) is torch.Tensor and x.is_cpu and not x.is_sparse]
+        return sum({x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in tensors}.values())
+
+    def watched(problem, *args):
+        held.extend([live_bytes()] if problem.best.shape[1] == 3 else [])
+        return solve(problem, *args)
+
+    monkeypatch.setattr(layers, "solve", watched)
+    for depth, count in (2, 2), (10, 6):
+        model = nn.Sequential(
+            *(nn.Sequential(Counted(32, 32), nn.Tanh()) for _ in range(depth)), Counted(32, 3)
+        )
+        calls.clear()
+        compress(model, (torch.randn(64, 32) for _ in range(count)), NofM())
+        assert max(calls.values()) <= 1 + 4 * count
+    assert held[1] - held[0] < 32 * 32 * 4
