@@ -70,11 +70,8 @@ class BoundBudget(ByteBudget):
         weights = or_nones(importances, len(zs))
         candidates = list(map(candidates_for, zs, weights, self.slots, sizes))
         for _ in range(_REHEARSALS):
-            if (
-                _NEAR * self.allowance
-                <= self._try(candidates, self.allowance, zs, weights)[1]
-                <= self.allowance
-            ):
+            _, size = self._try(candidates, self.allowance, zs, weights)
+            if _NEAR * self.allowance <= size <= self.allowance:
                 break
         return candidates
 

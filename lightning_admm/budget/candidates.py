@@ -56,10 +56,8 @@ def candidates_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_
 def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:
     """The weighted squared error of each row, near its best scale."""
     sizes = rows.abs() * (weights > 0)
-    typical = (
-        ((weights * rows.square()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)).sqrt_().nan_to_num_()
-    )
-    clipped = typical * (0.6 + 0.5 * math.log2(grid.largest_code + 1))
+    mean_squares = (weights * rows.square()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    clipped = mean_squares.sqrt_().nan_to_num_() * (0.6 + 0.5 * math.log2(grid.largest_code + 1))
     errors = []
     for reach in (clipped, sizes.amax(1, keepdim=True))[: 1 + (grid.largest_code > 3)]:
         scales = reach / grid.largest_code

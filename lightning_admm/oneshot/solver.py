@@ -26,11 +26,9 @@ _FIRST, _SETTLING, _LAST = 0.85, 3.3, 10.0
 def stiffnesses(iterations: int) -> list[float]:
     """σ/ρ for each iteration: it rises slowly while y explores, and then fast to settle it."""
     last = iterations // 8
-    slow = [(i / (iterations - last - 1)) ** 1.3 for i in range(iterations - last)]
-    fast = [(i + 1) / last for i in range(last)]
-    return [_FIRST * (_SETTLING / _FIRST) ** t for t in slow] + [
-        _SETTLING * (_LAST / _SETTLING) ** t for t in fast
-    ]
+    steps = iterations - last
+    slow = [_FIRST * (_SETTLING / _FIRST) ** ((i / (steps - 1)) ** 1.3) for i in range(steps)]
+    return slow + [_SETTLING * (_LAST / _SETTLING) ** ((i + 1) / last) for i in range(last)]
 
 
 def x_update(problem: LayerProblem, norm: Tensor, rho: float) -> Callable[[Tensor], Tensor]:
