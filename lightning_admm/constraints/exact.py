@@ -1,7 +1,7 @@
 """Find the scale and codes of weights that already lie on a grid, bit for bit.
 
 Every grid forms its weights as `dequantize(codes, scales)`, with integer codes and scales in the
-weights' own dtype. That convention lets the packer recover both from the values alone.
+weights' own dtype. That convention lets the packer recover both where it has only the values.
 """
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lightning_admm.constraints.tensors import dequantize, widen
 
-_BIT_PATTERNS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _SCREENED_COLUMNS = 16
 _CHUNK = 1 << 19
 _GUESSES = 1 << 10
@@ -22,6 +21,11 @@ def codes_at(rows: Tensor, scales: Tensor, *, odd: bool) -> Tensor:
     if odd:
         return units.abs().div_(2).floor_().mul_(2).add_(1).mul_(units.sign())
     return units.round_()
+
+
+def with_neighbours(x: Tensor) -> list[Tensor]:
+    """x, and the floating-point numbers next to it: above, then towards zero."""
+    return [x, x.nextafter(x.new_tensor(torch.inf)), x.nextafter(x.new_zeros(()))]
 
 
 def exact_scales(rows: Tensor, largest_code: int, *, odd: bool) -> Tensor | None:
@@ -82,10 +86,7 @@ def _row_scales(rows: Tensor, largest_code: int, odd: bool) -> Tensor | None:
 
 def _guesses(smallest: Tensor, codes: Tensor) -> Tensor:
     """For each row and code: their quotient, then the floating-point numbers on either side of it."""
-    patterns = (widen(smallest) / codes).to(smallest.dtype).view(_BIT_PATTERNS[smallest.element_size()])
-    return (
-        torch.stack([patterns, patterns + 1, (patterns - 1).clamp_min(0)], 2).flatten(1).view(smallest.dtype)
-    )
+    return torch.stack(with_neighbours((widen(smallest) / codes).to(smallest.dtype)), 2).flatten(1)
 
 
 def _first_fit(sizes: Tensor, guesses: Tensor, largest_code: int, odd: bool) -> Tensor:

@@ -92,10 +92,6 @@ def _unpacking(weight: TensorProto, layout: Layout, grid: QuantizedTensor, narro
     return chain
 
 
-def _size(chain: _Chain) -> int:
-    return sum(constant.ByteSize() for constant in chain.constants)
-
-
 def pack_weights(graph: onnx.GraphProto, known: dict[str, GridForm], narrowest: int = 2) -> list[int]:
     """Change the graph in place, and give the ONNX type of each weight that is now packed."""
     chains = []
@@ -105,7 +101,8 @@ def pack_weights(graph: onnx.GraphProto, known: dict[str, GridForm], narrowest: 
         values = tensor_from(bytearray(weight.raw_data), _FLOATS[weight.data_type]).view(*weight.dims) + 0.0
         grid = find_grid(values, known.get(weight.name))
         chain = _unpacking(weight, *grid, narrowest) if grid else None
-        if chain and _size(chain) < values.nbytes and (values.ndim > 1 or values.unique().numel() > 1):
+        is_smaller = chain and sum(constant.ByteSize() for constant in chain.constants) < values.nbytes
+        if chain and is_smaller and (values.ndim > 1 or values.unique().numel() > 1):
             chains.append(chain)
             del graph.initializer[index]
     nodes = [node for chain in chains for node in chain.nodes] + list(graph.node)

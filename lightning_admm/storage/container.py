@@ -36,14 +36,6 @@ class Entry(NamedTuple):
     data: Bytes
 
 
-class Contents(NamedTuple):
-    """A file whose checksum holds."""
-
-    manifest: dict[str, Any]
-    entries: dict[str, Entry]
-    file_bytes: int
-
-
 def serialize(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> bytes:
     """The file that holds these contiguous tensors, and a manifest with these fields."""
     entries = {
@@ -55,8 +47,8 @@ def serialize(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> bytes
     return safetensors.torch.save(_unshared(tensors), metadata={METADATA_KEY: text})
 
 
-def read(path: AnyPath, max_bytes: int) -> Contents:
-    """Read a file and verify its checksum.
+def read(path: AnyPath, max_bytes: int) -> tuple[dict[str, Any], dict[str, Entry], int]:
+    """The manifest, entries and size of a file whose checksum holds.
 
     Raises:
         PackedFileError: It is not ours, cut short, too large, or of a newer format.
@@ -88,7 +80,7 @@ def read(path: AnyPath, max_bytes: int) -> Contents:
     require(entries is not None, "its header does not match its data")
     require(intact, "its checksum does not match")
     require(type(version) is int and version == VERSION, "its version is not valid")
-    return Contents(manifest, entries or {}, size)
+    return manifest, entries or {}, size
 
 
 def check_size(path: AnyPath, needed: int, max_bytes: int) -> None:

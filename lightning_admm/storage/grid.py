@@ -2,15 +2,16 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.exact import codes_at, exact_scales, exact_step
+from lightning_admm.constraints.exact import codes_at, exact_scales, exact_step, with_neighbours
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
 from lightning_admm.constraints.tensors import Layout, cut, dequantize, from_runs, to_runs
 from lightning_admm.storage.elements import CHUNK, FLOATS, count_nonzeros, distinct, patterns_of, tensor_from
@@ -56,12 +57,15 @@ def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTe
     if layout.swap(known.codes.to("meta")).shape != tensor.shape or not largest <= LARGEST_LATTICE_CODE:
         return None
     steps, weights = known.steps.to("cpu", tensor.dtype), layout.swap(tensor)
-    codes = known.codes.to("cpu", torch.int16 if largest < 2**14 else torch.int32)
-    found = QuantizedTensor(from_runs(to_runs(codes, group) * (steps != 0), shape), steps, group)
-    if not torch.equal(found.dequantize(), weights):
+    given, dtype = to_runs(known.codes.cpu(), group), torch.int16 if largest < 2**14 else torch.int32
+    codes = _exact_codes(
+        to_runs(weights, group), steps, dtype, lambda at, step: given[at].to(dtype) * (step != 0)
+    )
+    if codes is None:
         return None
     # Merging comes first too, or a factor that one run's codes share by chance would part equal steps.
-    found = _merged(_without_factors(_merged(found), weights))
+    found = _merged(QuantizedTensor(from_runs(codes, shape), steps, group))
+    found = _merged(_without_factors(found, weights)) if largest > 1 else found
     if found.group is None:
         return Layout(), replace(found, codes=layout.swap(found.codes))
     # Any values lie on a grid as fine as their precision, which may beat one that is mostly steps.
@@ -86,9 +90,8 @@ def _without_factors(grid: QuantizedTensor, weights: Tensor) -> QuantizedTensor:
     rows = torch.from_numpy(np.flatnonzero(np.gcd.reduce(codes[:, :_FIRST_CODES].numpy(), 1) != 1))
     factors = torch.from_numpy(np.gcd.reduce(codes[rows].numpy(), 1, keepdims=True))
     rows, factors = rows[factors[:, 0] > 1], factors[factors[:, 0] > 1]
-    lowest, product = codes[rows] // factors, dequantize(factors, steps[rows])
-    runs = to_runs(weights, grid.group)[rows]
-    for step in (product.nextafter(product * 0), product.nextafter(product * 2), product):
+    lowest, runs = codes[rows] // factors, to_runs(weights, grid.group)[rows]
+    for step in reversed(with_neighbours(dequantize(factors, steps[rows]))):
         fits = (dequantize(lowest, step) == runs).all(1)
         codes[rows[fits]], steps[rows[fits]] = lowest[fits], step[fits]
     return QuantizedTensor(from_runs(codes, grid.codes.shape), steps, grid.group)
@@ -102,12 +105,11 @@ def _search(tensor: Tensor, nonzeros: int) -> GridForm | None:
     best = _best_fit(block, guesses, bits, nonzeros) or lattice
     if best is None:
         return None
-    (_, layout, group, odd), scales = best
-    swapped = layout.swap(tensor.detach())
-    codes = _exact_codes(to_runs(swapped, group), scales, odd)
-    return (
-        None if codes is None else (layout, QuantizedTensor(from_runs(codes, swapped.shape), scales, group))
-    )
+    (_, layout, group, odd), steps = best
+    runs = to_runs(weights := layout.swap(tensor.detach()), group)
+    dtype = torch.int16 if odd or len(runs) > 1 else torch.int32
+    codes = _exact_codes(runs, steps, dtype, lambda at, step: codes_at(runs[at], step, odd=odd))
+    return None if codes is None else (layout, QuantizedTensor(from_runs(codes, weights.shape), steps, group))
 
 
 def _code_bits(largest: float, odd: bool) -> float:
@@ -210,15 +212,12 @@ def _try_on_sample(block: Tensor, guess: _Guess, nonzeros: int) -> _Guess | None
     return guess._replace(bits=_code_bits(max(largest, 1), guess.odd) + scale_bits)
 
 
-def _exact_codes(runs: Tensor, scales: Tensor, odd: bool) -> Tensor | None:
-    """The codes at these scales, unless they fail to give back every bit."""
-    codes = torch.empty_like(runs, dtype=torch.int16 if odd or len(runs) > 1 else torch.int32)
-    height = max(1, CHUNK // runs.shape[1])
-    for top in range(0, len(runs), height):
-        for left in range(0, runs.shape[1], CHUNK):
-            rows, columns = slice(top, top + height), slice(left, left + CHUNK)
-            part = codes_at(runs[rows, columns], scales[rows], odd=odd)
-            if not torch.equal(dequantize(part, scales[rows]), runs[rows, columns]):
-                return None
-            codes[rows, columns] = part
+def _exact_codes(runs: Tensor, steps: Tensor, dtype: torch.dtype, of: Callable[..., Tensor]) -> Tensor | None:
+    """The codes that `of` gives for each block's index and steps, unless they miss a bit of the runs."""
+    codes, height = torch.empty(runs.shape, dtype=dtype, device="cpu"), max(1, CHUNK // runs.shape[1])
+    for top, left in product(range(0, len(runs), height), range(0, runs.shape[1], CHUNK)):
+        at, step = np.s_[top : top + height, left : left + CHUNK], steps[top : top + height]
+        codes[at] = part = of(at, step)
+        if not torch.equal(dequantize(part, step), runs[at]):
+            return None
     return codes

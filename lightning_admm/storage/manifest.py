@@ -25,10 +25,6 @@ class Section(NamedTuple):
     parameters: tuple[int, ...]
     data: Bytes
 
-    def describe(self) -> list[str | int]:
-        """The section as the manifest lists it."""
-        return [self.codec, len(self.data), *self.parameters]
-
 
 @dataclass(frozen=True)
 class Packed:
@@ -50,7 +46,7 @@ class Packed:
 
     def describe(self) -> dict[str, Any]:
         """The tensor as the manifest lists it."""
-        encoding = [section.describe() for section in self.sections]
+        encoding = [[codec, len(data), *parameters] for codec, parameters, data in self.sections]
         return {"shape": list(self.shape), "dtype": MANIFEST_NAMES[self.dtype], "encoding": encoding}
 
 

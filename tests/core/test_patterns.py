@@ -16,7 +16,9 @@ from lightning_admm import (
     Ternary,
     load_packed,
 )
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.patterns import resolve
+from lightning_admm.core.targets import Group, Target
 from tests.toys import METHODS, Net, assert_same_state, fit, weights
 
 
@@ -178,3 +180,14 @@ def test_each_pattern_gets_its_own_recipe():
     fit(module, ADMM({"net.0.*": Sparse(0.25), "*": Binary("tensor")}))
     assert module.net[0].weight.count_nonzero() == 256
     assert len(module.net[4].weight.unique()) == 2
+
+
+@pytest.mark.parametrize("constraint", [Ternary(4), NofM()], ids=str)
+def test_assigning_quantized_weights_stores_the_projection(constraint):
+    layer = nn.ConvTranspose1d(8, 6, 3, groups=2)
+    group = Group(constraint, [target := Target("weight", layer.weight, Layout(transposed=True, groups=2))])
+    [expected], [value] = group.project(group.weights()), group.quantize(group.weights())
+    assert torch.equal(target.stored(value), expected)
+    assert not torch.equal(layer.weight, expected)
+    group.assign([value])
+    assert torch.equal(layer.weight, expected)

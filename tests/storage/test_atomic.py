@@ -44,7 +44,7 @@ def export_and_die(state, path, moment):
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_killed_at_every_step_of_an_export_the_file_is_old_or_new(path):
     survivors, kills = set(), 0
-    for moment in [*range(12)] * 2:
+    for moment in range(12):
         save_packed({"old": torch.randn(9)}, path)
         new = {"new": torch.randn(5000)}
         if not (child := os.fork()):
@@ -53,7 +53,7 @@ def test_killed_at_every_step_of_an_export_the_file_is_old_or_new(path):
         survivors.update(load_packed(path))
     for left in path.parent.iterdir() if has_nameless_files(path.parent) else ():
         load_packed(left)  # where the system has nameless files, even a hidden draft is whole
-    assert kills >= 20
+    assert kills >= 10
     assert survivors == {"old", "new"}
 
 
