@@ -9,11 +9,16 @@ from typing import Any
 
 MOVED = {
     "budget.oneshot": "oneshot.pipeline",
+    "cli.dispatch": "cli",
     "core.inner_stop": "training.textbook.inner_stop",
+    "core.textbook": "training.textbook.admm",
     "core.updates": "training.textbook.updates",
+    "hooks": "integration",
+    "hooks.holder": "integration.holder",
     "solvers.layerwise": "oneshot",
     "solvers.layerwise.report": "oneshot.report",
     "storage.onnx_export": "export.onnx_export",
+    "zoo.losses": "zoo.optimization",
 }
 _PREFIX = f"{__package__}."
 

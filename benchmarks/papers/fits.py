@@ -15,7 +15,7 @@ import yaml
 from torch import Tensor
 
 from lightning_admm import cli, load_packed, zoo
-from lightning_admm.cli.config_text import read_config
+from lightning_admm.cli.config_files import read_config
 
 
 @dataclass(frozen=True)

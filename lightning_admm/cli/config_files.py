@@ -1,9 +1,14 @@
-"""Finding a config by path or by name, and the configs it extends."""
+"""Finding a config and those it extends, and turning their bytes into settings."""
 
-import difflib
+import json
+import re
+from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
-from lightning_admm.cli.config_text import read_config
+import yaml
+
+from lightning_admm.cli import guess
 from lightning_admm.errors import SetupError
 
 EXTENDS = "extends"
@@ -11,6 +16,13 @@ EXTENDS = "extends"
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the folder inside the package; a clone has it beside the package.
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+# Text copied from a web page has no-break spaces in its indentation, and after colons and dashes.
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:\r-]))[ \u00a0]+", re.MULTILINE)
+_REMEDIES = {
+    "'\\t'": "Use spaces instead of tabs.",
+    "'`'": "Remove the ``` lines of Markdown.",
+    "alias": 'Put a pattern that starts with * in quotes, as in "*".',
+}
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -31,11 +43,9 @@ def find_config(name: str, folder: Path = Path()) -> Path:
     shipped = shipped_configs()
     if name in shipped:
         return shipped[name]
-    close = difflib.get_close_matches(name, shipped, n=1)
     raise SetupError(
         f"The config {name} is no file in {folder.resolve()} and no shipped config. "
-        f"{f'Did you mean {close[0]}? ' if close else ''}"
-        f"Give the path of a YAML file, or one of: {', '.join(shipped)}."
+        f"{guess(name, shipped)}Give the path of a YAML file, or one of: {', '.join(shipped)}."
     )
 
 
@@ -50,3 +60,70 @@ def with_bases(path: Path, descendants: tuple[Path, ...] = ()) -> list[Path]:
         for base in with_bases(find_config(str(name), path.parent), (*descendants, path.resolve())):
             chain.setdefault(base.resolve(), base)
     return [*chain.values(), path]
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` and `010` as the numbers people mean, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"{key.value} is given twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: yaml.ScalarNode) -> int:
+        return int(node.value) if node.value.lstrip("+-").isdigit() else self.construct_yaml_int(node)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"[-+]?\d+$"), list("-+0"))
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+.0123456789")
+)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The settings in a YAML or JSON file."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise SetupError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from error
+    return parse_config(_decode(content, path), str(path))
+
+
+def parse_config(text: str, source: str) -> dict[str, Any]:
+    """The settings in YAML or JSON text. Messages call it `source`."""
+    try:
+        settings = yaml.load(_PASTED_SPACES.sub(lambda match: " " * len(match[0]), text), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        fitting = (remedy for sign, remedy in _REMEDIES.items() if sign in f"{error.context} {error.problem}")
+        remedy = next(fitting, "Correct that line or the one before it.")
+        raise SetupError(f"{source}, line {line}, is not valid YAML: {error.problem}. {remedy}") from error
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise SetupError(
+            f"{source}, line {line}, holds a control character. Save it as plain UTF-8."
+        ) from error
+    if not isinstance(settings, dict):
+        raise SetupError(f"{source} holds no settings. Write them as `key: value` lines.")
+    return settings
+
+
+def _decode(content: bytes, path: Path) -> str:
+    # YAML tells the encoding as JSON does: by the byte-order mark, or by the first character's zero bytes.
+    encoding = json.detect_encoding(content).removesuffix("-sig")
+    try:
+        return content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding).count("\n") + 1
+        raise SetupError(
+            f"{path}, line {line}, is not {encoding.upper()}, and the file does not say which encoding "
+            "it has. Save it as UTF-8."
+        ) from error

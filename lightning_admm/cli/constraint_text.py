@@ -1,31 +1,40 @@
 """Constraints as people write them in a config: `Uniform(4)`, `None`, or a misspelt name."""
 
 import ast
-import difflib
 import inspect
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from jsonargparse import Namespace
+
 import lightning_admm
-from lightning_admm.cli.config_text import parse_config
+from lightning_admm.cli import guess
+from lightning_admm.cli.config_files import parse_config
 from lightning_admm.constraints import Constraint
 from lightning_admm.errors import SetupError
 
 _CALL = re.compile(r"\s*[A-Z]\w*\s*(\(.*)?", re.DOTALL)
+_KEY = "admm.init_args.constraints"
+_OPTIONS = ("--admm.constraints", f"--{_KEY}")
 
 
 def spell_out_constraints(settings: dict[str, Any]) -> None:
     """Rewrite the callbacks' constraints in the `class_path` form, in place."""
     trainer = settings.get("trainer")
     specs = [settings.get("admm")]
-    for key in ("callbacks", "callbacks+") if isinstance(trainer, dict) else ():
-        listed = trainer.get(key)  # type: ignore[union-attr]
-        specs += [s for s in (listed if isinstance(listed, list) else [listed]) if _is_ours(s)]
+    for listed in map(trainer.get, ("callbacks", "callbacks+")) if isinstance(trainer, dict) else ():
+        specs += filter(_is_ours, listed if isinstance(listed, list) else [listed])
     for spec in specs:
-        arguments = spec.get("init_args", spec) if isinstance(spec, dict) else None
-        if isinstance(arguments, dict) and "constraints" in arguments:
+        if arguments := _with_constraints(spec):
             arguments["constraints"] = _spelt_out(arguments["constraints"])
+
+
+def _with_constraints(spec: object) -> dict[str, Any] | None:
+    """The arguments of a callback, if they bring constraints."""
+    arguments = spec.get("init_args", spec) if isinstance(spec, dict) else None
+    return arguments if isinstance(arguments, dict) and "constraints" in arguments else None
 
 
 def _is_ours(spec: object) -> bool:
@@ -46,9 +55,9 @@ def _one(value: Any, where: str) -> Any:
         return value
     try:
         return _of_node(ast.parse(value.strip(), mode="eval").body, where)
+    except SetupError:
+        raise
     except (SyntaxError, TypeError, ValueError) as error:
-        if isinstance(error, SetupError):
-            raise
         cause = f" ({error})" if isinstance(error, TypeError) else ""
         raise SetupError(
             f"The constraint {value}{where} cannot be read{cause}. Write it as in Uniform(4) or "
@@ -63,10 +72,10 @@ def _of_node(node: ast.expr, where: str) -> Any:
         return ast.literal_eval(node)
     name, known = call.func.id, {kind.__name__: kind for kind in _kinds(Constraint)}
     if name not in known:
-        guess = "".join(f"Did you mean {close}? " for close in difflib.get_close_matches(name, known, n=1))
         raise SetupError(
-            f"There is no constraint {name}{where}. {guess}Choose one of {', '.join(sorted(known))}, or "
-            "null to leave the weights dense. Name a class of your own with its module."
+            f"There is no constraint {name}{where}. {guess(name, known)}Choose one of "
+            f"{', '.join(sorted(known))}, or null to leave the weights dense. Name a class of your own with "
+            "its module."
         )
     kind = known[name]
     given = inspect.signature(kind).bind_partial(
@@ -81,6 +90,23 @@ def _kinds(base: Any) -> Iterator[type]:
     """The constraints that can be named: the library's public ones, and the user's that are imported."""
     for kind in base.__subclasses__():
         is_own = not kind.__module__.startswith("lightning_admm.") and "<locals>" not in kind.__qualname__
-        if not inspect.isabstract(kind) and (is_own or kind.__name__ in lightning_admm.__all__):
+        if not inspect.isabstract(kind) and (is_own or kind.__name__ in dir(lightning_admm)):
             yield kind
         yield from _kinds(kind)
+
+
+def forget_patterns(config: Namespace, settings: dict[str, Any]) -> None:
+    """Let the constraints of `settings` replace the patterns in `config`, which jsonargparse would merge."""
+    if _with_constraints(settings.get("admm")) and isinstance(config.get(_KEY), dict):
+        config[_KEY] = None
+
+
+def as_inline_configs(arguments: Iterable[str]) -> Iterator[str]:
+    """The arguments, with `--admm.constraints` spelt as a config so that `forget_patterns` sees it."""
+    remaining = iter(arguments)
+    for argument in remaining:
+        option, equals, value = argument.partition("=")
+        if option in _OPTIONS:
+            constraints = value if equals else next(remaining, "")
+            argument = "--config=" + json.dumps({"admm": {"init_args": {"constraints": constraints}}})
+        yield argument

@@ -1,31 +1,49 @@
-"""LightningCLI's parser, reading configs by name and through `config_text`."""
+"""LightningCLI's parser, taught to read our configs and to import the classes that they name."""
 
 import math
 import os
+import sys
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NoReturn
 
 import yaml
 from jsonargparse import ActionConfigFile, Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
-from lightning_admm.cli.callback_keys import move_to_keys
-from lightning_admm.cli.config_files import EXTENDS, find_config, with_bases
-from lightning_admm.cli.config_text import parse_config, read_config
-from lightning_admm.cli.constraint_overrides import forget_patterns
-from lightning_admm.cli.constraint_text import spell_out_constraints
-from lightning_admm.cli.imports import class_paths, import_module_of
-from lightning_admm.cli.parse_errors import explain
-from lightning_admm.cli.passthrough import CarryingInstantiator, carried
+import lightning_admm
+from lightning_admm.callbacks.admm import ADMM
+from lightning_admm.callbacks.pretraining import Pretraining
+from lightning_admm.cli import config_files
+from lightning_admm.cli.config_files import EXTENDS, find_config, parse_config, read_config, with_bases
+from lightning_admm.cli.constraint_text import as_inline_configs, forget_patterns, spell_out_constraints
+from lightning_admm.cli.mistakes import blaming_settings, carried, explain
 from lightning_admm.errors import SetupError
+
+_CLASS_OPTIONS = ("--model", "--data", "--trainer.callbacks+", "--admm.constraints")
+CALLBACK_KEYS: dict[str, type] = {"pretraining": Pretraining, "admm": ADMM}
 
 
 def _prepared(settings: dict[str, Any]) -> str:
     """The settings as YAML that jsonargparse reads as meant, with the classes they name imported."""
-    for class_path in class_paths(settings):
-        import_module_of(class_path)
+    _import_classes(settings)
     spell_out_constraints(settings)
     return yaml.safe_dump(settings, sort_keys=False, default_flow_style=True, width=math.inf)
+
+
+def _instantiate(
+    inner: Any, kind: type, /, *args: Any, applied_instantiation_links: dict, **kwargs: Any
+) -> Any:
+    """Call the instantiator `inner`, or else the class itself, and carry its errors."""
+    with carried(), blaming_settings(kind):
+        if inner is None:
+            return kind(*args, **kwargs)
+        return inner(kind, *args, applied_instantiation_links=applied_instantiation_links, **kwargs)
 
 
 class ConfigAction(ActionConfigFile):
@@ -44,7 +62,7 @@ class ConfigAction(ActionConfigFile):
             forget_patterns(cfg, settings)
             super().__call__(parser, cfg, source, option_string)
             with carried():
-                move_to_keys(cfg, [key for key, value in settings.items() if value is not None])
+                _move_to_keys(cfg, [key for key, value in settings.items() if value is not None])
 
 
 class Parser(LightningArgumentParser):
@@ -55,6 +73,23 @@ class Parser(LightningArgumentParser):
         self.config_name = ""
         self.subparser: Parser | None = None
 
+    def with_config_option(self) -> "Parser":
+        """This parser with `--config`, which those that jsonargparse makes for a class must not have."""
+        names = ", ".join(config_files.shipped_configs())
+        text = f"A YAML file, or one of: {names}. Later ones override earlier ones."
+        self.add_argument("-c", "--config", action=ConfigAction, help=text)
+        return self
+
+    def parse_command(self, command: str, subparser: "Parser", args: list[str]) -> Namespace:
+        """Parse a command line, after importing the modules of the classes that it names."""
+        for option, value in pairwise(part for argument in args for part in argument.split("=", 1)):
+            if option in _CLASS_OPTIONS and not Path(value).exists():
+                _import_module_of(value)
+        self.subparser = subparser
+        config = self.parse_args(list(as_inline_configs(args)))
+        _move_to_keys(config[command])
+        return config
+
     def parse_path(self, path: str | os.PathLike, *args: Any, **kwargs: Any) -> Namespace:
         with carried():
             settings = read_config(Path(path))
@@ -63,7 +98,7 @@ class Parser(LightningArgumentParser):
         return self.parse_string(text, str(path), *args, **kwargs)
 
     def add_instantiator(self, instantiator: Any, *args: Any, **kwargs: Any) -> None:
-        super().add_instantiator(CarryingInstantiator(instantiator), *args, **kwargs)
+        super().add_instantiator(partial(_instantiate, instantiator), *args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
@@ -71,3 +106,77 @@ class Parser(LightningArgumentParser):
         options = [action.dest for action in (self.subparser or self)._actions]
         with carried():
             raise SetupError(explain(message, [*options, EXTENDS])) from ex
+
+
+def as_list(value: object) -> list:
+    """The entries of a Trainer argument that takes None, one entry or a list."""
+    return list(value) if isinstance(value, list) else [] if value is None else [value]
+
+
+def is_spec_of(spec: object, kind: type) -> bool:
+    """Whether a parsed `class_path` entry names `kind` or a subclass."""
+    named = resolve_name(spec.class_path) if isinstance(spec, Namespace) else None
+    return isinstance(named, type) and issubclass(named, kind)
+
+
+def _move_to_keys(config: Namespace, given: Container[str] = ()) -> None:
+    """Move such callbacks from `trainer.callbacks` to their keys, replacing what earlier configs set.
+
+    Args:
+        config: The settings so far, which are changed in place.
+        given: The keys that the config just read has set itself.
+    """
+    for key, kind in CALLBACK_KEYS.items():
+        callbacks = as_list(config.get("trainer.callbacks"))
+        listed = [spec for spec in callbacks if is_spec_of(spec, kind)]
+        if len(listed) + (key in given) > 1:
+            raise SetupError(
+                f"The config has more than one {kind.__name__} in `{key}` and `trainer.callbacks`. Keep one."
+            )
+        if listed:
+            config[key] = listed[0]
+            config["trainer.callbacks"] = [spec for spec in callbacks if spec is not listed[0]]
+
+
+@contextmanager
+def classes_importable() -> Iterator[None]:
+    """Let a config name our classes without their module, and the user's from the working directory."""
+    import_module("lightning_admm.zoo")
+    for name in dir(lightning_admm):
+        getattr(lightning_admm, name)
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+
+
+def _import_classes(settings: Any) -> None:
+    if isinstance(settings, dict):
+        if isinstance(settings.get("class_path"), str):
+            _import_module_of(settings["class_path"])
+        settings = list(settings.values())
+    if isinstance(settings, list):
+        for value in settings:
+            _import_classes(value)
+
+
+def _import_module_of(class_path: str) -> None:
+    """Import the module of a dotted path. An error in the module's own code passes through as it is."""
+    parts = class_path.split(".")
+    if not all(part.isidentifier() for part in parts):
+        return
+    for length in range(1, len(parts)):
+        name = ".".join(parts[:length])
+        try:
+            module = import_module(name)
+        except ModuleNotFoundError as error:
+            if error.name != name:
+                raise
+            raise SetupError(
+                f"There is no module {name} for the class {class_path}. Check the spelling, and run the "
+                "command in the folder that holds the module, or install it."
+            ) from error
+        if not hasattr(module, "__path__") or isinstance(getattr(module, parts[length], None), type):
+            return

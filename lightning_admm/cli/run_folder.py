@@ -1,10 +1,20 @@
-"""The folder that one run writes to."""
+"""The folder of one run, and sending everything that the run writes into it."""
 
 import os
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
+from jsonargparse import Namespace
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from lightning_admm.callbacks.packed_export import PackedExport
+from lightning_admm.callbacks.pretraining import Pretraining
+from lightning_admm.cli.parser import as_list, is_spec_of
 from lightning_admm.errors import SetupError
 
 CONFIG_FILE = "config.yaml"
@@ -44,7 +54,49 @@ def discard_if_unused(folder: Path) -> None:
             folder.parent.rmdir()
 
 
-def shown(path: str | Path) -> Path:
-    """The path from the working directory, if it lies below it."""
-    path = Path(path)
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+class RunFolder(Callback):
+    """Holds a run's files. Tells every rank the folder that rank 0 claimed, and saves the config there."""
+
+    def __init__(self, folder: Path, config: str) -> None:
+        self.folder, self.config = folder, config
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.folder = trainer.strategy.broadcast(self.folder)
+        self.place_exports(trainer.callbacks)  # type: ignore[attr-defined]
+        if trainer.is_global_zero:
+            (self.folder / CONFIG_FILE).write_text(self.config, encoding="utf-8")
+
+    def place_trainer(self, settings: Namespace) -> None:
+        """Make the Trainer's relative log and checkpoint folders start here, in place."""
+        settings.default_root_dir = str(self.folder)
+        savers = [spec for spec in as_list(settings.callbacks) if is_spec_of(spec, ModelCheckpoint)]
+        loggers = [spec for spec in as_list(settings.logger) if isinstance(spec, Namespace)]
+        for spec, key in [*product(loggers, ["init_args.save_dir"]), *product(savers, ["init_args.dirpath"])]:
+            if spec.get(key) is not None and "://" not in str(spec[key]):
+                spec[key] = str(self.folder / Path(spec[key]).expanduser())
+
+    def with_csv_log(self, loggers: object) -> list | bool:
+        """The configured loggers, after a CSV log unless there is one or logging is off."""
+        if loggers is False:
+            return False
+        others = [logger for logger in as_list(loggers) if logger is not True]
+        if any(isinstance(logger, CSVLogger) for logger in others):
+            return others
+        return [CSVLogger(self.folder, name="", version=""), *others]
+
+    def place_exports(self, callbacks: Iterable[Callback]) -> None:
+        """Make the relative paths of packed files start here, and refuse a file that exists."""
+        for callback in callbacks:
+            if isinstance(callback, PackedExport):
+                callback.path = self._new_file(callback.path)
+            elif isinstance(callback, Pretraining) and callback.save_to is not None:
+                callback.save_to = self._new_file(callback.save_to)
+
+    def _new_file(self, name: str | Path) -> Path:
+        path = self.folder / Path(name).expanduser()
+        if path.is_file():
+            raise SetupError(
+                f"{path} exists, and a run never overwrites another's file. Move it, or give a relative "
+                "path, which goes into the run's own folder."
+            )
+        return path

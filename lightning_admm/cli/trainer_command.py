@@ -1,28 +1,21 @@
-"""What `fit`, `validate`, `test` and `predict` share: LightningCLI, with a folder for each run."""
+"""What the commands that build a model share: LightningCLI, with a folder for each run."""
 
 import sys
-from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from jsonargparse import Namespace
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_admm.cli import run_folder
-from lightning_admm.cli.callback_keys import CALLBACK_KEYS, as_list, move_to_keys
+from lightning_admm.cli import COMMANDS
 from lightning_admm.cli.checkpoints import read_checkpoint
-from lightning_admm.cli.commands import COMMANDS
-from lightning_admm.cli.config_files import shipped_configs
-from lightning_admm.cli.constraint_overrides import as_inline_configs
-from lightning_admm.cli.imports import import_library, import_module_of, working_directory_importable
-from lightning_admm.cli.outputs import RunFolder, place_trainer, with_csv_log
-from lightning_admm.cli.parser import ConfigAction, Parser
-from lightning_admm.cli.passthrough import delivered
-from lightning_admm.cli.refusals import blaming_settings, lightning_refusals
+from lightning_admm.cli.mistakes import blaming_settings, delivered, lightning_refusals
+from lightning_admm.cli.parser import CALLBACK_KEYS, Parser, as_list, classes_importable
+from lightning_admm.cli.run_folder import RunFolder, claim, discard_if_unused, is_first_process
 from lightning_admm.errors import SetupError, warn
 
-_CLASS_OPTIONS = ("--model", "--data", "--trainer.callbacks+", "--admm.constraints")
+_T = TypeVar("_T")
 
 
 class TrainerCommand(LightningCLI):
@@ -32,17 +25,13 @@ class TrainerCommand(LightningCLI):
         self.command = command
         self._claimed: Path | None = None
         self._stored_hyperparameters: dict[str, Any] = {}
-        import_library()
         try:
-            with working_directory_importable(), lightning_refusals(), delivered():
+            with classes_importable(), lightning_refusals(), delivered():
                 super().__init__(
                     args=[command, *arguments],
                     save_config_callback=None,
                     parser_class=Parser,
-                    parser_kwargs={
-                        "prog": "lightning-admm",
-                        command: {"description": COMMANDS[command].summary},
-                    },
+                    parser_kwargs={"prog": "lightning-admm", command: {"description": COMMANDS[command][0]}},
                 )
         finally:
             self._close()
@@ -60,27 +49,15 @@ class TrainerCommand(LightningCLI):
         return {self.command: LightningCLI.subcommands()[self.command]}
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = Parser(**kwargs)
-        parser.add_argument(
-            "-c",
-            "--config",
-            action=ConfigAction,
-            help=f"A YAML file, or one of: {', '.join(shipped_configs())}. Later ones override earlier ones.",
-        )
-        return parser
+        return Parser(**kwargs).with_config_option()
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for key, kind in CALLBACK_KEYS.items():
             parser.add_argument(f"--{key}", type=kind | None, help=f"The {kind.__name__} callback.")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
-        for option, value in pairwise(part for argument in args for part in argument.split("=", 1)):
-            if option in _CLASS_OPTIONS and not Path(value).exists():
-                import_module_of(value)
-        parser.subparser = self._parser(self.command)
-        self.config = parser.parse_args(list(as_inline_configs(args)))
+        self.config = parser.parse_command(self.command, self._parser(self.command), args)
         self._name = parser.subparser.config_name or "run"
-        move_to_keys(self.settings)
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint. Unlike in LightningCLI, its hyperparameters never override the config."""
@@ -99,10 +76,9 @@ class TrainerCommand(LightningCLI):
         if self.command == "fit":
             saved.ckpt_path = None
         del saved["config"]
-        self.outputs = RunFolder(
-            self._claim_folder(), self._parser(self.command).dump(saved, skip_unset=False)
-        )
-        place_trainer(self.settings.trainer, self.outputs.folder)
+        config = self._parser(self.command).dump(saved, skip_unset=False)
+        self.outputs = RunFolder(self._claim_folder(), config)
+        self.outputs.place_trainer(self.settings.trainer)
         self.parser.add_instantiator(None, object)
         super().instantiate_classes()
 
@@ -110,7 +86,7 @@ class TrainerCommand(LightningCLI):
         objects = self.config_init[self.command]
         configured = [objects[key] for key in CALLBACK_KEYS if objects[key] is not None]
         callbacks = self.choose_callbacks(configured + as_list(objects.trainer.callbacks))
-        logger = with_csv_log(objects.trainer.logger, self.outputs.folder)
+        logger = self.outputs.with_csv_log(objects.trainer.logger)
         with blaming_settings(Trainer):
             return super().instantiate_trainer(callbacks=[self.outputs, *callbacks], logger=logger, **kwargs)
 
@@ -125,10 +101,10 @@ class TrainerCommand(LightningCLI):
     def _claim_folder(self) -> Path:
         """A new folder. Other ranks get a stand-in until `RunFolder` tells them the real one."""
         root = Path(self.settings.trainer.default_root_dir or "runs").expanduser()
-        if not run_folder.is_first_process():
+        if not is_first_process():
             return root.absolute()
         suffix = "" if self.command == "fit" else f"-{self.command}"
-        self._claimed = run_folder.claim(root, self._name + suffix)
+        self._claimed = claim(root, self._name + suffix)
         return self._claimed
 
     def _close(self) -> None:
@@ -136,4 +112,24 @@ class TrainerCommand(LightningCLI):
         if wandb is not None and wandb.run is not None:
             wandb.finish(exit_code=int(sys.exception() is not None))
         if self._claimed is not None:
-            run_folder.discard_if_unused(self._claimed)
+            discard_if_unused(self._claimed)
+
+
+def scores_of(trainer: Trainer, model: LightningModule, data: Any) -> dict[str, float]:
+    """The validation metrics of every loader together."""
+    results = trainer.validate(model, datamodule=data, verbose=False)
+    return {name: value for result in results for name, value in result.items()}
+
+
+def print_scores(scores: dict[str, dict[str, float]]) -> None:
+    """Print an empty line, and one of metrics for each set of weights that has any."""
+    scored = {f"{label}:": metrics for label, metrics in scores.items() if metrics}
+    print()
+    for label, metrics in scored.items():
+        values = "  ".join(f"{name} {value:.4f}" for name, value in sorted(metrics.items()))
+        print(f"{label:<{max(map(len, scored))}}  {values}")
+
+
+def first_of(kind: type[_T], callbacks: list[Callback]) -> _T | None:
+    """The first callback of that class."""
+    return next((callback for callback in callbacks if isinstance(callback, kind)), None)

@@ -1,11 +1,9 @@
 """The state of all workers in one checkpoint, which is therefore whole or absent."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch.utilities import move_data_to_device
-from torch import Tensor
 
 from lightning_admm.errors import SetupError, warn
 
@@ -14,15 +12,6 @@ VERSION = 1
 
 # Lightning takes these from rank 0, but here they differ from worker to worker.
 _OWN_KEYS = ("optimizer_states", "lr_schedulers", "MixedPrecision")
-
-
-@dataclass
-class Resumption:
-    """What one worker needs of a checkpoint."""
-
-    replica: dict[str, Any]
-    neighbours: list[Tensor]
-    random: dict[str, Any]
 
 
 def add_workers(
@@ -39,8 +28,11 @@ def add_workers(
         checkpoint[KEY] = {"version": VERSION, "setup": setup, "workers": [own, *workers[1:]]}
 
 
-def take_own(checkpoint: dict[str, Any], setup: dict[str, Any]) -> Resumption | None:
-    """Make the checkpoint this worker's own. None means that all workers start from its `state_dict`."""
+def take_own(checkpoint: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any] | None:
+    """Make the checkpoint this worker's own, and give its state with its neighbours' public copies.
+
+    None means that all workers start from the checkpoint's `state_dict`.
+    """
     saved = checkpoint.pop(KEY, None)
     if saved is None:
         return None
@@ -57,4 +49,4 @@ def take_own(checkpoint: dict[str, Any], setup: dict[str, Any]) -> Resumption | 
     workers, rank = saved["workers"], dist.get_rank()
     checkpoint.update(workers[rank]["lightning"])
     neighbours = [workers[neighbour]["replica"]["public"] for neighbour in setup["graph"][rank]]
-    return Resumption(workers[rank]["replica"], neighbours, workers[rank]["random"])
+    return workers[rank] | {"neighbours": neighbours}

@@ -87,11 +87,8 @@ class DistributedExchange(Exchange):
         # Gloo sends only from host memory.
         rows = (messages.cpu() if dist.get_backend() == "gloo" else messages).repeat(len(self.public), 1)
         transfers = []
-        for inbox, neighbour in zip(rows[1:], self.neighbours, strict=True):
-            transfers += [
-                dist.P2POp(dist.irecv, inbox, neighbour),
-                dist.P2POp(dist.isend, rows[0], neighbour),
-            ]
+        for inbox, peer in zip(rows[1:], self.neighbours, strict=True):
+            transfers += [dist.P2POp(dist.irecv, inbox, peer), dist.P2POp(dist.isend, rows[0], peer)]
             self.bytes_sent += rows[0].nbytes
         with talking_to(self.neighbours):
             for request in dist.batch_isend_irecv(transfers) if transfers else []:

@@ -1,6 +1,6 @@
 """A network's trainable parameters as one vector."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from functools import reduce
 
 import torch
@@ -55,7 +55,7 @@ class Flat:
 
     def buffers(self) -> dict[str, Tensor]:
         """The buffers that a checkpoint holds."""
-        return {plain_name(name): buffer for name, buffer in self._lasting_buffers()}
+        return {plain_name(name): buffer for name, buffer in self.module.named_buffers() if self._lasts(name)}
 
     def snapshot(self) -> dict[str, Tensor]:
         """A copy of the parameters and buffers."""
@@ -68,8 +68,6 @@ class Flat:
         for name, value in values.items():
             targets[name].detach().copy_(value)
 
-    def _lasting_buffers(self) -> Iterator[tuple[str, Tensor]]:
-        for name, buffer in self.module.named_buffers():
-            owner, _, own_name = name.rpartition(".")
-            if own_name not in self.module.get_submodule(owner)._non_persistent_buffers_set:
-                yield name, buffer
+    def _lasts(self, buffer: str) -> bool:
+        owner, _, name = buffer.rpartition(".")
+        return name not in self.module.get_submodule(owner)._non_persistent_buffers_set

@@ -14,14 +14,15 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.base import Described
+from lightning_admm.decentralized.compressors import Compressor
 from lightning_admm.decentralized.exchange import Exchange
-from lightning_admm.errors import check_number
+from lightning_admm.errors import SetupError, check_number
 
 Prox = Callable[[Tensor, float], Tensor]
 """The proximal map of c·h at one node's x, times a weight."""
 
 
-class Method(Described, ABC):
+class GossipMethod(Described, ABC):
     """The settings of a method. `started` gives a copy that holds the state of a run."""
 
     exchange: Exchange
@@ -56,13 +57,24 @@ class Method(Described, ABC):
             self.x = torch.stack([prox(row, 1 / self.exchange.topology.nodes) for row in self.x])
 
 
+def check_parts(compressor: object, method: object) -> None:
+    """Refuse a name or a class in place of a compressor or a method."""
+    if not isinstance(compressor, Compressor | None):
+        raise SetupError(
+            f"compressor is {compressor!r}. Set it to an object such as TopK(0.1), RandomK(0.1) or "
+            "ScaledSign(), or to None."
+        )
+    if not isinstance(method, GossipMethod | None):
+        raise SetupError(f"method is {method!r}. Set it to an object such as PrimalDual(), or to None.")
+
+
 def _check_sizes(high: float, **sizes: float | None) -> None:
     for name, size in sizes.items():
         if size is not None:
             check_number(name, size, 0, high, exclusive=name != "pull")
 
 
-class PrimalDual(Method):
+class PrimalDual(GossipMethod):
     """The paper's Algorithm 1, or with a compressor its Algorithm 2. Node 0 alone holds h.
 
     Args:
@@ -148,7 +160,7 @@ class PacedPrimalDual(PrimalDual):
         super()._follow(move)
 
 
-class ChocoSGD(Method):
+class ChocoSGD(GossipMethod):
     """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019), with the weight 1/(1 + largest degree) on each edge.
 
     Args:
@@ -175,7 +187,7 @@ class ChocoSGD(Method):
         return 0.1 / smoothness
 
 
-class ProxPDA(Method):
+class ProxPDA(GossipMethod):
     """Prox-PDA (Hong, Hajinezhad and Zhao, 2017) in its gradient form, with the same c on every node.
 
     Args:

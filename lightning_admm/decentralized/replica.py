@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from lightning_admm.decentralized import collectives
 from lightning_admm.decentralized.flat import Flat, trainable
-from lightning_admm.decentralized.methods import Method
+from lightning_admm.decentralized.methods import GossipMethod
 from lightning_admm.decentralized.rates import RateFollower
 from lightning_admm.errors import DivergenceError, warn
 
@@ -23,7 +23,7 @@ class Replica:
         start: Starts the method from a vector that all workers share.
     """
 
-    def __init__(self, module: nn.Module, start: Callable[[Tensor], Method]) -> None:
+    def __init__(self, module: nn.Module, start: Callable[[Tensor], GossipMethod]) -> None:
         self.module, self._start = module, start
         self._flat = Flat(module, trainable(module))
         self._hidden: dict[str, Tensor] | None = None

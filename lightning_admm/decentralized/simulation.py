@@ -12,9 +12,8 @@ from lightning_admm.constraints import Constraint
 from lightning_admm.decentralized.compressors import Compressor
 from lightning_admm.decentralized.exchange import SimulatedExchange
 from lightning_admm.decentralized.graphs import AnyGraph, Topology
-from lightning_admm.decentralized.methods import Method, PrimalDual, Prox
+from lightning_admm.decentralized.methods import GossipMethod, PrimalDual, Prox, check_parts
 from lightning_admm.decentralized.problems import Problem
-from lightning_admm.decentralized.settings import check_parts
 from lightning_admm.errors import DivergenceError, SetupError, check_number, warn
 
 
@@ -43,7 +42,7 @@ def simulate(
     *,
     graph: AnyGraph = "ring",
     compressor: Compressor | None = None,
-    method: Method | None = None,
+    method: GossipMethod | None = None,
     term: Constraint | None = None,
     step: float | None = None,
     iterations: int = 1000,
@@ -67,7 +66,13 @@ def simulate(
         DivergenceError: The errors have become NaN or infinite.
     """
     check_parts(compressor, method)
-    _check_run(term, step, iterations, tolerance, measure_every)
+    if term is not None and not getattr(term, "is_convex_term", False):
+        raise SetupError(f"term is {term!r}, but the methods need a convex one. Use L1(weight) or Ball().")
+    for name, value in {"step": step, "tolerance": tolerance}.items():
+        if value is not None:
+            check_number(name, value, 0, exclusive=True)
+    check_number("iterations", iterations, 1, whole=True)
+    check_number("measure_every", measure_every, 1, whole=True)
     exchange = SimulatedExchange(Topology(graph, problem.nodes), compressor, problem.start.detach())
     run = (method or PrimalDual()).started(exchange, grounded=term is not None)
     step = step or run.default_step(problem.smoothness)
@@ -94,18 +99,6 @@ def prox_of(term: Constraint, step: float) -> Prox:
     return lambda x, weight: next(term.prox([x], step * weight))
 
 
-def _check_run(
-    term: Constraint | None, step: float | None, iterations: int, tolerance: float | None, every: int
-) -> None:
-    if term is not None and not getattr(term, "is_convex_term", False):
-        raise SetupError(f"term is {term!r}, but the methods need a convex one. Use L1(weight) or Ball().")
-    for name, value in {"step": step, "tolerance": tolerance}.items():
-        if value is not None:
-            check_number(name, value, 0, exclusive=True)
-    check_number("iterations", iterations, 1, whole=True)
-    check_number("measure_every", every, 1, whole=True)
-
-
 def _gradient(problem: Problem, x: Tensor) -> Tensor:
     gradient = problem.gradient(x.detach())
     if gradient.shape != x.shape:
@@ -116,7 +109,7 @@ def _gradient(problem: Problem, x: Tensor) -> Tensor:
     return gradient.detach().to(x.dtype)
 
 
-def _measure(history: History, run: Method, problem: Problem, term: Constraint | None) -> float:
+def _measure(history: History, run: GossipMethod, problem: Problem, term: Constraint | None) -> float:
     """Add the run's present state to the history, and give the larger of its two errors."""
     mean = run.x.mean(0)
     residual = _gradient(problem, mean.repeat(problem.nodes, 1)).sum(0)

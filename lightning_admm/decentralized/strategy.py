@@ -15,9 +15,8 @@ from lightning_admm.decentralized.compressors import Compressor
 from lightning_admm.decentralized.exchange import DistributedExchange
 from lightning_admm.decentralized.gossip import Gossip
 from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
-from lightning_admm.decentralized.methods import Method, PacedPrimalDual
+from lightning_admm.decentralized.methods import GossipMethod, PacedPrimalDual, check_parts
 from lightning_admm.decentralized.replica import Replica
-from lightning_admm.decentralized.settings import check_parts
 from lightning_admm.errors import check_choice, check_number, warn
 from lightning_admm.integration import streams
 
@@ -43,7 +42,7 @@ class DecentralizedStrategy(DDPStrategy):
         graph: AnyGraph = "ring",
         *,
         compressor: Compressor | None = None,
-        method: Method | None = None,
+        method: GossipMethod | None = None,
         timeout: float | timedelta = 600.0,
         start_method: Literal["popen", "spawn", "fork", "forkserver"] = "popen",
         process_group_backend: str | None = None,
@@ -59,7 +58,7 @@ class DecentralizedStrategy(DDPStrategy):
         )
         self.graph, self.compressor, self.method = checked(graph), compressor, method or PacedPrimalDual()
         self._gossip: Gossip | None = None
-        self._resumption: checkpoints.Resumption | None = None
+        self._resumption: dict[str, Any] | None = None
 
     @property
     def _trainer(self) -> Trainer:
@@ -100,13 +99,13 @@ class DecentralizedStrategy(DDPStrategy):
         self._forget()
         replica = Replica(self.lightning_module, self._start)
         if self._resumption:
-            replica.resume(self._resumption.replica, self._resumption.neighbours)
-            streams.restore(self._trainer, self._resumption.random)
+            replica.resume(self._resumption["replica"], self._resumption["neighbours"])
+            streams.restore(self._trainer, self._resumption["random"])
             streams.start_epoch_as_usual(self._trainer)
         self._gossip, self._resumption = Gossip(replica), None
         self._trainer.callbacks.insert(0, self._gossip)  # type: ignore[attr-defined]
 
-    def _start(self, x: Tensor) -> Method:
+    def _start(self, x: Tensor) -> GossipMethod:
         return self.method.started(DistributedExchange(self.topology, self.compressor, x))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -140,15 +139,11 @@ class DecentralizedStrategy(DDPStrategy):
         self._forget()
         for turn in range(self.num_processes):
             if turn == self.local_rank:
-                checkpoint = self._load_own(checkpoint_path, weights_only)
+                checkpoint = super().load_checkpoint(checkpoint_path, weights_only)
+                if self._trainer.state.fn == TrainerFn.FITTING:
+                    self._resumption = checkpoints.take_own(checkpoint, self._settings)
+                checkpoint.pop(checkpoints.KEY, None)
             self.barrier()
-        return checkpoint
-
-    def _load_own(self, path: Any, weights_only: bool | None) -> dict[str, Any]:
-        checkpoint = super().load_checkpoint(path, weights_only)
-        if self._trainer.state.fn == TrainerFn.FITTING:
-            self._resumption = checkpoints.take_own(checkpoint, self._settings)
-        checkpoint.pop(checkpoints.KEY, None)
         return checkpoint
 
     def on_exception(self, exception: BaseException) -> None:

@@ -13,9 +13,8 @@ from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.errors import SetupError, check_choice, check_number
 from lightning_admm.integration import checks
 from lightning_admm.mixin import ADMMMixin, holder_of
-from lightning_admm.zoo.losses import LOSSES
-from lightning_admm.zoo.networks import build_network, required_image_shape
-from lightning_admm.zoo.optimization import build_optimizer, cosine_schedule, step_schedule
+from lightning_admm.zoo.networks import NETWORKS, build_network
+from lightning_admm.zoo.optimization import LOSSES, build_optimizer, cosine_schedule, step_schedule
 from lightning_admm.zoo.pretrained import load_pretrained
 
 
@@ -71,7 +70,7 @@ class Classifier(ADMMMixin, LightningModule):
         if weights is not None:
             load_pretrained(self.network, network, weights)
         self._loss = LOSSES[loss]
-        self._image_shape = required_image_shape(network)
+        self._image_shape = NETWORKS[network].image_shape if network in NETWORKS else None
         self.val_accuracy = MulticlassAccuracy(num_classes, average="micro")
         self.test_accuracy = MulticlassAccuracy(num_classes, average="micro")
 

@@ -13,14 +13,8 @@ from lightning_admm.errors import SetupError, check_number
 
 def digits_mlp(num_classes: int, width: int) -> nn.Module:
     """Two hidden layers for 8×8 images."""
-    return nn.Sequential(
-        nn.Flatten(),
-        nn.Linear(64, width),
-        nn.ReLU(),
-        nn.Linear(width, width),
-        nn.ReLU(),
-        nn.Linear(width, num_classes),
-    )
+    hidden = [nn.Linear(64, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()]
+    return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(width, num_classes))
 
 
 def mnist_mlp(num_classes: int, width: int) -> nn.Module:
@@ -85,11 +79,6 @@ def build_network(name: str, num_classes: int, width: int | None = None) -> nn.M
     width = blueprint.width if width is None else width
     check_number("width", width, 1, whole=True)
     return blueprint.build(num_classes, width)
-
-
-def required_image_shape(name: str) -> tuple[int, int, int] | None:
-    """The one shape that the network takes, or None if it takes colour images of many sizes."""
-    return NETWORKS[name].image_shape if name in NETWORKS else None
 
 
 def _torchvision_blueprint(name: str) -> Blueprint:

@@ -1,10 +1,12 @@
-"""Optimizers and learning-rate schedules from plain values, which keep a checkpoint free of code."""
+"""Losses, optimizers and learning-rate schedules from plain values, which keep a checkpoint free of code."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn import functional
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -17,7 +19,19 @@ _OPTIMIZERS = {
 }
 
 
-def build_optimizer(name: str, parameters: Iterable[torch.Tensor], **options: Any) -> Optimizer:
+def squared_hinge(scores: Tensor, labels: Tensor) -> Tensor:
+    """The mean over samples of Σ max(0, 1 − score[label] + score[other])², as Huang et al. have it."""
+    margins = (1 - scores.gather(1, labels[:, None]) + scores).relu()
+    return margins.scatter(1, labels[:, None], 0).square().sum(1).mean()
+
+
+LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "cross-entropy": functional.cross_entropy,
+    "squared-hinge": squared_hinge,
+}
+
+
+def build_optimizer(name: str, parameters: Iterable[Tensor], **options: Any) -> Optimizer:
     """The `torch.optim` class of that name."""
     check_choice("optimizer", name, *_OPTIMIZERS)
     try:

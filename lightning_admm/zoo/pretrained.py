@@ -23,15 +23,9 @@ def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
     if own.keys().isdisjoint(state):  # the file of a whole Classifier
         state = {key.removeprefix("network."): value for key, value in state.items()}
     fitting = {key: state[key] for key in own if getattr(state.get(key), "shape", None) == own[key].shape}
-    head = [layer for layer, module in network.named_modules() if isinstance(module, nn.Linear | nn.Conv2d)][
-        -1
-    ]
-    absent = [
-        key
-        for key in own
-        if key not in fitting and not key.startswith(f"{head}.") and not key.endswith("num_batches_tracked")
-    ]
-    if absent:
+    *_, head = (layer for layer, kind in network.named_modules() if isinstance(kind, nn.Linear | nn.Conv2d))
+    needed = (key for key in own if not (key.startswith(f"{head}.") or key.endswith("num_batches_tracked")))
+    if absent := [key for key in needed if key not in fitting]:
         raise SetupError(
             f"The weights {weights} do not fit {name}: {absent[0]} is missing or has another shape. "
             "Name the state_dict of this network."
@@ -44,22 +38,16 @@ def _read(path: Path) -> Mapping[str, Tensor]:
     if not path.is_file():
         raise SetupError(f"The weights file {path} does not exist. {remedy}")
     try:
-        state = (
-            _read_safetensors(path)
-            if path.suffix.lower() == ".safetensors"
-            else torch.load(path, map_location="cpu", weights_only=True)
-        )
+        if path.suffix.lower() == ".safetensors":
+            with safe_open(path, "pt") as file:
+                is_packed = METADATA_KEY in (file.metadata() or {})
+            return load_packed(path) if is_packed else load_file(path)
+        state = torch.load(path, map_location="cpu", weights_only=True)
     except (OSError, EOFError, LookupError, RuntimeError, pickle.UnpicklingError, SafetensorError) as error:
         raise SetupError(f"The weights file {path} cannot be read. {remedy}") from error
     if not isinstance(state, Mapping):
         raise SetupError(f"{path} holds a {type(state).__name__}. {remedy}")
     return state
-
-
-def _read_safetensors(path: Path) -> Mapping[str, Tensor]:
-    with safe_open(path, "pt") as file:
-        is_packed = METADATA_KEY in (file.metadata() or {})
-    return load_packed(path) if is_packed else load_file(path)
 
 
 def _download(name: str, weights: str) -> Mapping[str, Tensor]:

@@ -108,7 +108,7 @@ def save(monkeypatch):
 
 
 def test_saving_prints_the_address_or_the_cause(save, monkeypatch, capsys):
-    monkeypatch.setattr("lightning_admm.cli.commands.dashboard._OFFLINE_MODES", ())
+    monkeypatch.delenv("WANDB_MODE")
     save.return_value.url = "the address"
     assert main(["dashboard", "--entity=team", "--metrics", "top1"]) == 0
     (workspace,) = save.call_args.args

@@ -1,7 +1,6 @@
 import pytest
 
-from lightning_admm.cli.config_files import find_config, with_bases
-from lightning_admm.cli.config_text import read_config
+from lightning_admm.cli.config_files import find_config, read_config, with_bases
 from lightning_admm.errors import SetupError
 
 TEXT = "# ρ\nrho: 1e-3\nroot: données\n"

@@ -9,7 +9,7 @@ import yaml
 from torch import nn
 from torchvision import models
 
-from lightning_admm import Plots, load_packed
+from lightning_admm import load_packed
 from lightning_admm.cli.config_files import shipped_configs, with_bases
 from tests.cli.lines import FIT
 from tests.zoo.samples import write_cifar, write_idx, write_images
@@ -77,13 +77,13 @@ def test_every_config_runs_for_a_few_steps(cli, monkeypatch, name):
     write_images(Path("data/images"), count=2)
     monkeypatch.setattr(models.ResNet, "_make_layer", thin_stage)
     monkeypatch.setattr(models.WeightsEnum, "get_state_dict", lambda *_, **__: models.resnet18().state_dict())
-    monkeypatch.setattr(Plots, "_draw", lambda *_: None)  # tests/papers looks at the pictures
     monkeypatch.setenv("WANDB_DATA_DIR", str(Path("staging").absolute()))
 
     line = f"fit --config {name}" if "model" in sections(name) else f"{FIT} --config {name}"
     trainer = "max_epochs: 2, limit_train_batches: 2, log_every_n_steps: 1, enable_checkpointing: false"
     line += " --model.width=8" * name.startswith("papers/mnist")
     line += " --pretraining.epochs=1" * ("pretraining" in sections(name))
+    line += " --trainer.callbacks.max_tensors=1" * (draws := "lightning_admm.Plots" in str(layers(name)))
     cli(line, f"--config={{trainer: {{{trainer}, enable_progress_bar: false, enable_model_summary: false}}}}")
 
     (folder,) = Path("runs").iterdir()
@@ -92,6 +92,7 @@ def test_every_config_runs_for_a_few_steps(cli, monkeypatch, name):
     is_huangs = name.startswith(("papers/mnist", "papers/cifar10"))
     assert ("train/loss" if is_huangs else "val/accuracy") in rows[0]
     assert bool(list(folder.glob("wandb/offline-run-*/*.wandb"))) == (name == "wandb")
+    assert (folder / "plots" / "histograms.png").is_file() == draws
     if is_huangs:
         config = yaml.safe_load((folder / "config.yaml").read_text())
         assert_is_the_published_row(name.removeprefix("papers/"), config)

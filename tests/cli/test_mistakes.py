@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from torch._utils import ExceptionWrapper
 
-from lightning_admm.cli.messages import plain_message
+from lightning_admm.cli import plain_message
 from lightning_admm.errors import SetupError
 from lightning_admm.zoo.image_files import open_rgb
 from tests.cli.lines import FIT

@@ -164,7 +164,6 @@ def test_bad_input_is_refused(call, message):
         call(*instance())
 
 
-def test_an_enumeration_that_is_too_long_stops(monkeypatch):
-    monkeypatch.setattr(enumeration, "MOST_NODES", 3)
+def test_an_enumeration_that_is_too_long_stops():
     with pytest.raises(SetupError, match="passed 3 nodes"):
-        instance()[0].optimum()
+        enumeration.closest_integers(instance()[0].q.numpy(), np.full(6, 0.4), most_nodes=3)

@@ -10,8 +10,8 @@ from torchvision import models
 from lightning_admm import ADMM, Binary, Pretraining, save_packed
 from lightning_admm.errors import SetupError
 from lightning_admm.zoo import Classifier, Digits
-from lightning_admm.zoo.losses import squared_hinge
 from lightning_admm.zoo.networks import build_network
+from lightning_admm.zoo.optimization import squared_hinge
 
 QUIET = {
     "logger": False,

@@ -27,7 +27,7 @@ _FLOOR = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SolverOptions:
     """The options that all the solvers share."""
 
     rho: float | str = "auto"
@@ -57,7 +57,7 @@ class State(NamedTuple):
     lam: Tensor
 
 
-class Problem(ABC):
+class Splitting(ABC):
     """What the loop needs to know of f and h."""
 
     workers = Workers()
@@ -88,7 +88,7 @@ class Problem(ABC):
         """Guess the fixed point, with work in proportion to `effort` iterations."""
         return None
 
-    def correct(self, state: State, settings: Settings) -> State | None:
+    def correct(self, state: State, settings: SolverOptions) -> State | None:
         """If f was only a model, improve it at this solution and say where to go on. None if it is done."""
         return None
 
@@ -139,7 +139,7 @@ class Step(NamedTuple):
         )
 
 
-def advance(problem: Problem, state: State, rho: float, relaxation: float) -> Step:
+def advance(problem: Splitting, state: State, rho: float, relaxation: float) -> Step:
     """One iteration. It sends two vectors of y's size, and eight numbers."""
     workers, n, (previous, lam) = problem.workers, problem.terms, state
     x = problem.x_update(shifted(previous, lam, -rho), rho)
@@ -159,7 +159,7 @@ def advance(problem: Problem, state: State, rho: float, relaxation: float) -> St
 
 
 @torch.no_grad()
-def iterate(problem: Problem, state: State, settings: Settings) -> Solution:
+def iterate(problem: Splitting, state: State, settings: SolverOptions) -> Solution:
     """Iterate until both relative residuals are at most `tol`.
 
     Polishing is tried after 10, 20, 40 … iterations and at the end. Its guess counts only if an

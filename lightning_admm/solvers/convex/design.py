@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_admm.errors import SetupError
 from lightning_admm.solvers.convex.inputs import check_squares
-from lightning_admm.solvers.convex.shards import Rows, Shard, TallShard, WideShard
+from lightning_admm.solvers.convex.shards import Rows, TallShard, WideShard
 from lightning_admm.solvers.convex.workers import Workers
 
 
@@ -30,7 +30,8 @@ class Design:
             )
             self.means = sums / self.weight
             edges = [len(rows) * index // n_shards for index in range(n_shards + 1)]
-            self.shards = [self._shard(rows[start:stop]) for start, stop in itertools.pairwise(edges)]
+            parts = [rows[start:stop] for start, stop in itertools.pairwise(edges)]
+            self.shards = [(TallShard if len(p) >= self.width else WideShard)(p, self.means) for p in parts]
             squares = workers.total(sum(np.append(s.squared_norms(), s.energies) for s in self.shards))
         check_squares(squares, rows.features)
         self.squares, self.energies = squares[: self.width], squares[self.width :]
@@ -39,9 +40,6 @@ class Design:
         self.varies = self.squares > self.weight * rounding**2
         self.scales = np.ones(self.width)
         self._scaled = False
-
-    def _shard(self, rows: Rows) -> Shard:
-        return (TallShard if len(rows) >= self.width else WideShard)(rows, self.means)
 
     def scale(self, *, unit_norms: bool) -> None:
         """Give the columns unit norms or their own. The factorizations stay if nothing changes."""

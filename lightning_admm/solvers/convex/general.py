@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_admm.constraints.base import Constraint
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.solvers.convex.admm import Problem, Settings, Solution, State, iterate
+from lightning_admm.solvers.convex.admm import Solution, SolverOptions, Splitting, State, iterate
 from lightning_admm.solvers.convex.autograd import Function, proximal_point, value_and_gradient
 from lightning_admm.solvers.convex.rho import BalancedRho, FixedRho, RisingRho
 from lightning_admm.solvers.convex.workers import Workers
@@ -53,7 +53,7 @@ def minimize(
     with workers.failing_together():
         start = _checked_start(start)
         tol = tol if tol is not None else 1e-8 if start.dtype == torch.float64 else 1e-4
-        settings = Settings(rho=rho, relaxation=relaxation, tol=tol, max_iter=max_iter, verbose=verbose)
+        settings = SolverOptions(rho=rho, relaxation=relaxation, tol=tol, max_iter=max_iter, verbose=verbose)
         problem = General(_listed("f", f), _listed("prox", prox), constraint, start)
     workers.check_same(entries=start.numel(), bytes_per_entry=start.element_size(), **settings.numbers())
     problem.workers, problem.terms = workers, int(workers.total([len(problem.x)])[0])
@@ -80,7 +80,7 @@ def _listed(name: str, functions: Any) -> list[Any]:
     return listed
 
 
-class General(Problem):
+class General(Splitting):
     """This process's terms, each known by its proximal map or else by its gradient."""
 
     def __init__(

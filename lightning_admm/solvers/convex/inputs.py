@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import assert_all_finite, check_array, check_is_fitted, validate_data
 
 from lightning_admm.errors import SetupError, check_choice
-from lightning_admm.solvers.convex.admm import Settings
+from lightning_admm.solvers.convex.admm import SolverOptions
 
 FLOATS = [np.float64, np.float32]
 
@@ -44,11 +44,11 @@ def check_squares(squares: np.ndarray, features: np.ndarray) -> None:
         raise SetupError("The squares of X or y overflow double precision. Scale the data down.")
 
 
-def settings_of(estimator: BaseEstimator) -> Settings:
+def settings_of(estimator: BaseEstimator) -> SolverOptions:
     """The estimator's options for the loop, with its switches checked too."""
     for name in ("fit_intercept", "polish", "warm_start", "distributed"):
         check_choice(name, getattr(estimator, name, False), True, False)
-    return Settings(**{field.name: getattr(estimator, field.name) for field in fields(Settings)})
+    return SolverOptions(**{field.name: getattr(estimator, field.name) for field in fields(SolverOptions)})
 
 
 def scores_of(estimator: BaseEstimator, features: Any) -> np.ndarray:

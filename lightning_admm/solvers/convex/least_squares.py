@@ -11,12 +11,12 @@ from torch import Tensor
 from lightning_admm.constraints.base import Constraint
 from lightning_admm.constraints.convex import L1, SquaredNorm
 from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished, without_dust
-from lightning_admm.solvers.convex.admm import Problem, State
+from lightning_admm.solvers.convex.admm import Splitting, State
 from lightning_admm.solvers.convex.design import Design
 from lightning_admm.solvers.convex.rho import BalancedRho, FixedRho
 
 
-class LeastSquares(Problem):
+class LeastSquares(Splitting):
     """One target of a design, under a penalty on the coefficients y / scales."""
 
     unit = 1.0
@@ -113,9 +113,8 @@ class LassoProblem(LeastSquares):
         gradient, loss = design.gradient(y, self.target), self.workers.total([design.loss(y, self.target)])[0]
         largest = np.abs(gradient * design.scales).max()
         shrink = self.strength / largest if largest > self.strength else 1.0
-        gap = (
-            (1 - shrink) ** 2 * loss + self.strength * np.abs(y / design.scales).sum() + shrink * y @ gradient
-        )
+        cost = self.strength * np.abs(y / design.scales).sum()
+        gap = (1 - shrink) ** 2 * loss + cost + shrink * y @ gradient
         return max(0.0, self.unit * float(gap))
 
 

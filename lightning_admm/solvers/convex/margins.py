@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished
-from lightning_admm.solvers.convex.admm import Problem, State
+from lightning_admm.solvers.convex.admm import Splitting, State
 from lightning_admm.solvers.convex.inputs import check_squares
 from lightning_admm.solvers.convex.rho import BalancedRho, FixedRho
 
@@ -41,7 +41,7 @@ class Basis:
         return w, theta[-1] - self._means @ w
 
 
-class Margins(Problem):
+class Margins(Splitting):
     """One class against the rest: `signs` are ±1, and `costs` are C times each row's weight."""
 
     power: int

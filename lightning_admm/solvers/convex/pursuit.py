@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_admm.constraints.convex import L1
 from lightning_admm.errors import SetupError
 from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished, without_dust
-from lightning_admm.solvers.convex.admm import Problem, Settings, State, iterate
+from lightning_admm.solvers.convex.admm import SolverOptions, Splitting, State, iterate
 from lightning_admm.solvers.convex.inputs import FLOATS, untensored
 from lightning_admm.solvers.convex.rho import BalancedRho, FixedRho
 
@@ -45,7 +45,7 @@ def basis_pursuit(
     Returns:
         x, with exact zeros: a tensor on A's device if A is a tensor, and otherwise an array.
     """
-    settings = Settings(
+    settings = SolverOptions(
         rho=rho, relaxation=relaxation, tol=tol, max_iter=max_iter, polish=polish, verbose=verbose
     )
     matrix = check_array(untensored(A), dtype=FLOATS, input_name="A")
@@ -80,7 +80,7 @@ def _orthonormal_equations(matrix: np.ndarray, values: np.ndarray) -> tuple[np.n
     return right[:rank], inside / singular[:rank]
 
 
-class Pursuit(Problem):
+class Pursuit(Splitting):
     """f is zero on the solutions of `rows @ x = values` and infinite elsewhere, and h is the L1 norm."""
 
     def __init__(self, rows: np.ndarray, values: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.utils.validation import validate_data
 
 from lightning_admm.errors import SetupError, check_number
-from lightning_admm.solvers.convex.admm import Settings, iterate
+from lightning_admm.solvers.convex.admm import SolverOptions, iterate
 from lightning_admm.solvers.convex.design import Design
 from lightning_admm.solvers.convex.inputs import FLOATS, checked_weights, scores_of, settings_of, untensored
 from lightning_admm.solvers.convex.least_squares import LassoProblem, LeastSquares, RidgeProblem
@@ -29,7 +29,7 @@ class Task:
     n_shards: int
     fit_intercept: bool
     workers: Workers
-    settings: Settings
+    settings: SolverOptions
     fits: int
     y_is_vector: bool
 

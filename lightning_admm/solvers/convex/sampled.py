@@ -11,30 +11,23 @@ import math
 import numpy as np
 
 from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished
-from lightning_admm.solvers.convex.admm import Settings, State
+from lightning_admm.solvers.convex.admm import SolverOptions, State
 from lightning_admm.solvers.convex.design import Design
 from lightning_admm.solvers.convex.inputs import check_squares
 from lightning_admm.solvers.convex.least_squares import LassoProblem
 from lightning_admm.solvers.convex.shards import Rows
 from lightning_admm.solvers.convex.workers import Workers
 
-LEAST_COLUMNS = 350
-"""With fewer columns, the passes cost as much as AᵀA."""
 _ROWS_PER_COLUMN = 40
 _LEAST_STRIDE = 5
 _CACHED_ENTRIES = 1 << 16
 
 
-def sampled_lasso(rows: Rows, alpha: float, fit_intercept: bool) -> "SampledLasso | None":
-    """The problem in this form, if that is likely to be faster."""
+def sampled_lasso(rows: Rows, alpha: float, fit_intercept: bool, min_width: int = 350) -> LassoProblem | None:
+    """The problem in this form, if likely to be faster. Below `min_width`, the passes cost as much as AᵀA."""
     width = rows.features.shape[1]
     stride = len(rows) // (_ROWS_PER_COLUMN * width)
-    if (
-        width < LEAST_COLUMNS
-        or stride < _LEAST_STRIDE
-        or rows.weights is not None
-        or rows.targets.shape[1] > 1
-    ):
+    if width < min_width or stride < _LEAST_STRIDE or rows.weights is not None or rows.targets.shape[1] > 1:
         return None
     sample = Design(rows[::stride], 1, fit_intercept, Workers())
     return SampledLasso(rows, sample, alpha, fit_intercept) if sample.varies.all() else None
@@ -53,7 +46,7 @@ class SampledLasso(LassoProblem):
         self._anchor: np.ndarray | None = None
         self._change = math.inf
 
-    def correct(self, state: State, settings: Settings) -> State | None:
+    def correct(self, state: State, settings: SolverOptions) -> State | None:
         if not self.is_sampled:
             return None
         y = state.y.numpy()
@@ -123,10 +116,8 @@ class SampledLasso(LassoProblem):
         with np.errstate(over="ignore", invalid="ignore"):
             errors = self.design.intercept(coefficients, 0) - self.rows.targets[:, 0]
             for start in range(0, len(features), size):
-                block, part = (
-                    np.asarray(features[start : start + size], np.float64),
-                    errors[start : start + size],
-                )
+                block = np.asarray(features[start : start + size], np.float64)
+                part = errors[start : start + size]
                 part += block @ coefficients
                 gradient += part @ block
             squares = errors @ errors

@@ -46,9 +46,8 @@ class Rows:
         """A and b: the rows less the means, times the roots of their weights."""
         width = self.features.shape[1]
         a, b = self.features, self.targets - means[width:]
-        if (
-            means.any() or a.dtype != np.float64 or a.itemsize not in a.strides
-        ):  # Else BLAS reads it in place.
+        # BLAS reads the rows in place, unless they must be centred, converted or gathered.
+        if means.any() or a.dtype != np.float64 or a.itemsize not in a.strides:
             a = a - means[:width]
         if self.weights is None:
             return a, b

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from lightning_admm.errors import SetupError
 
-MOST_NODES = 2_000_000
-
 
 def reduced_basis(factor: NDArray) -> NDArray:
     """A unimodular U that makes the columns of factor · U short and nearly orthogonal (LLL)."""
@@ -29,7 +27,7 @@ def reduced_basis(factor: NDArray) -> NDArray:
     return basis
 
 
-def closest_integers(q: NDArray, centre: NDArray) -> NDArray:
+def closest_integers(q: NDArray, centre: NDArray, most_nodes: int = 2_000_000) -> NDArray:
     """The integer vector n that minimises (n − centre)ᵀ Q (n − centre)."""
     factor = np.linalg.cholesky(q).T
     basis = reduced_basis(factor)
@@ -46,8 +44,8 @@ def closest_integers(q: NDArray, centre: NDArray) -> NDArray:
         value = round(ideal)
         side = 1 if ideal >= value else -1
         for jump in count(1):
-            if next(nodes) > MOST_NODES:
-                raise SetupError(f"The enumeration passed {MOST_NODES:,} nodes. Use admm() on this problem.")
+            if next(nodes) > most_nodes:
+                raise SetupError(f"The enumeration passed {most_nodes:,} nodes. Use admm() on this problem.")
             total = cost + (r[i, i] * (value - ideal)) ** 2
             if total >= least * (1 - 1e-12):
                 return

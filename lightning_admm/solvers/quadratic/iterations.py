@@ -32,9 +32,9 @@ def admm_iterates(
     lattice: Lattice,
     start: Tensor,
     rho: Tensor,
-    p: Tensor | None = None,
-    beta: Tensor | None = None,
-    generator: torch.Generator | None = None,
+    p: Tensor | None,
+    beta: Tensor | None,
+    generator: torch.Generator,
 ) -> Iterator[Iterate]:
     """ADMM-Q from x = y = start and λ = 0. With p it is ADMM-R, and with β ADMM-S."""
     inverse = torch.linalg.inv(q + rho * torch.eye(q.shape[-1]).to(q))

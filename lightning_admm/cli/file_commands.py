@@ -1,20 +1,26 @@
-"""`lightning-admm export`."""
+"""`lightning-admm inspect` and `export`, which read a file without loading Lightning."""
 
 import argparse
 from pathlib import Path
 
+from lightning_admm.cli import parser_of, shown
 from lightning_admm.cli.checkpoints import read_checkpoint
-from lightning_admm.cli.commands import COMMANDS
-from lightning_admm.cli.run_folder import shown
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.storage import save_packed
+from lightning_admm.storage import inspect_packed, save_packed
 from lightning_admm.tables import print_report
 
 _SUFFIXES = {"packed": ".safetensors", "onnx": ".onnx"}
 
 
-def _parser(command: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(f"lightning-admm {command}", description=COMMANDS[command].summary)
+def inspect(command: str, arguments: list[str]) -> None:
+    """Print the per-layer table of a packed file."""
+    parser = parser_of(command)
+    parser.add_argument("file", type=Path, metavar="FILE", help="The packed file.")
+    print_report(inspect_packed(parser.parse_args(arguments).file))
+
+
+def _export_parser(command: str) -> argparse.ArgumentParser:
+    parser = parser_of(command)
     parser.add_argument(
         "checkpoint",
         type=Path,
@@ -38,9 +44,9 @@ def _parser(command: str) -> argparse.ArgumentParser:
     return parser
 
 
-def run(command: str, arguments: list[str]) -> None:
+def export(command: str, arguments: list[str]) -> None:
     """Write the weights of a checkpoint as a packed file, or its model as ONNX."""
-    options = _parser(command).parse_args(arguments)
+    options = _export_parser(command).parse_args(arguments)
     source, output = options.checkpoint, options.output
     kind = options.format or ("onnx" if output and output.suffix.lower() == ".onnx" else "packed")
     if kind == "packed" and options.config:
@@ -55,9 +61,9 @@ def run(command: str, arguments: list[str]) -> None:
     if output.is_file() and not options.force:
         raise SetupError(f"{output} exists. Name another file with --output, or replace it with --force.")
     if kind == "onnx":
-        from lightning_admm.cli.onnx_command import OnnxExport  # loads Lightning, which packing does not need
+        from lightning_admm.cli.model_commands import OnnxCommand  # loads Lightning, unlike packing
 
-        OnnxExport(source, options.config, output)
+        OnnxCommand(source, options.config, output)
         return
     if "lightning_admm" not in checkpoint:
         warn(

@@ -1,13 +1,20 @@
-"""jsonargparse's tree of failed alternatives, cut down to the one cause and its remedy."""
+"""Turning what jsonargparse, Lightning and PyTorch refuse into one cause and its remedy."""
 
-import difflib
 import inspect
 import re
+import textwrap
+import traceback
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
 from pkgutil import resolve_name
+from typing import NamedTuple
 
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+from lightning_admm.cli import guess
 from lightning_admm.cli.config_files import shipped_configs
+from lightning_admm.errors import SetupError
+from lightning_admm.integration.endings import is_refusal
 
 _FILLER = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value type|Subclass types expect|a class path|a dict with"
@@ -18,10 +25,10 @@ _UNKNOWN_KEY = re.compile(r"(?:Option|does not accept option|unrecognized argume
 _UNKNOWN_CLASS = re.compile(r"dot import path string: (\w+)|module '([\w.]+)' has no attribute '(\w+)'")
 _WRONG_TYPE = re.compile(r"Expected a (?:<class '|typing\.)?(\w+(?:\[.*\])?)(?:'>|$|\. Got)")
 _MISSING = re.compile(r"the following arguments are required: (.*)")
+_FRAMEWORKS = ("lightning", "torch", "torchmetrics")
 
 
-@dataclass(frozen=True)
-class _Cause:
+class _Cause(NamedTuple):
     """One line of the tree, with the keys and classes that lead to it."""
 
     text: str = ""
@@ -64,41 +71,85 @@ def _causes(message: str) -> Iterator[_Cause]:
         parents = [parent for parent in parents if parent[0] < depth]
         parent = parents[-1][1]
         if match := re.fullmatch(r'Parser key "(.*)".*:', text):
-            parents.append((depth, replace(parent, keys=(*parent.keys, match[1]))))
+            parents.append((depth, parent._replace(keys=(*parent.keys, match[1]))))
         elif match := re.fullmatch(r"Problem with given class_path '(.*)':", text):
-            parents.append((depth, replace(parent, classes=(*parent.classes, match[1]))))
+            parents.append((depth, parent._replace(classes=(*parent.classes, match[1]))))
         else:
-            yield replace(parent, text=text)
+            yield parent._replace(text=text)
 
 
 def _unknown_key(key: str, cause: _Cause, options: Iterable[str]) -> str:
     if cause.classes:
         kind, key = resolve_name(cause.classes[-1]), key.partition(".")[0]
         names = list(inspect.signature(kind).parameters)
-        guess = _guess(key, [*names, "class_path", "init_args"])
-        return f"{kind.__name__} has no argument {key}. {guess}It takes {', '.join(names) or 'none'}."
+        hint = guess(key, [*names, "class_path", "init_args"])
+        return f"{kind.__name__} has no argument {key}. {hint}It takes {', '.join(names) or 'none'}."
     if key.lower().endswith((".yaml", ".yml", ".json")) or key in shipped_configs():
         return f"A config needs its option. Write --config {key}."
     known = set(options)
     section = key.partition(".")[0]
     if not any(option.partition(".")[0] == section for option in known):
         key = section
-    guess = _guess(key, known | {option.partition(".")[0] for option in known})
-    return f"There is no setting {key}. {guess}--help lists them all."
+    hint = guess(key, known | {option.partition(".")[0] for option in known})
+    return f"There is no setting {key}. {hint}--help lists them all."
 
 
 def _unknown_class(name: str, module: str | None) -> str:
     modules = [module] if module else ["lightning_admm", "lightning_admm.zoo", "lightning.pytorch.callbacks"]
-    guess = _guess(
-        name, [known for module in modules for known in dir(resolve_name(module)) if known != name]
-    )
+    hint = guess(name, {known for module in modules for known in dir(resolve_name(module))} - {name})
     if module:
-        return f"{module} has no class {name}. {guess}Correct the class_path."
+        return f"{module} has no class {name}. {hint}Correct the class_path."
     return (
-        f"No class {name} fits here. {guess}Name a class of your own with its module, as in my_module.{name}."
+        f"No class {name} fits here. {hint}Name a class of your own with its module, as in my_module.{name}."
     )
 
 
-def _guess(name: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(name, sorted(known), n=1)
-    return f"Did you mean {close[0]}? " if close else ""
+@contextmanager
+def blaming_settings(kind: type) -> Iterator[None]:
+    """Treat a refusal by one of Lightning's or PyTorch's constructors as the user's mistake."""
+    try:
+        yield
+    except (ImportError, MisconfigurationException, TypeError, ValueError) as error:
+        if kind.__module__.partition(".")[0] not in _FRAMEWORKS:
+            raise
+        raise SetupError(f"{kind.__name__} refuses its settings: {error}") from error
+
+
+@contextmanager
+def lightning_refusals() -> Iterator[None]:
+    """Treat what Lightning refuses during a run as the user's mistake."""
+    try:
+        yield
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        if is_refusal(error) and not isinstance(error, SetupError):
+            raise SetupError(str(error).strip()) from error
+        callers = (frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__))
+        if str(error).startswith("Error(s) in loading state_dict") and "restore_model" in callers:
+            first = textwrap.shorten(str(error).splitlines()[1], 300)
+            raise SetupError(
+                f"The checkpoint does not fit this model: {first} Use the config.yaml of its run."
+            ) from error
+        raise
+
+
+class _Carried(BaseException):
+    """Holds an error, and is no `Exception`, so that no handler on the way takes it."""
+
+
+@contextmanager
+def carried() -> Iterator[None]:
+    """Send any error of this block unchanged to the enclosing `delivered`."""
+    try:
+        yield
+    except Exception as error:
+        raise _Carried(error) from error
+
+
+@contextmanager
+def delivered() -> Iterator[None]:
+    """Raise the error that a `carried` block sent."""
+    try:
+        yield
+    except _Carried as carrier:
+        error = carrier.args[0]
+        raise error from error.__cause__

@@ -1,0 +1,106 @@
+"""`lightning-admm validate`, `test` and `predict`, which run stored weights."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from lightning_admm.cli import shown
+from lightning_admm.cli.trainer_command import TrainerCommand
+from lightning_admm.core import shards
+from lightning_admm.core.patterns import plain_name
+from lightning_admm.errors import SetupError
+from lightning_admm.storage import load_packed
+
+
+class StoredWeights(Callback):
+    """Loads a packed file, or the `state` of another, once the module has its layers, dtype and devices."""
+
+    def __init__(self, path: str | Path, state: dict[str, Any] | None = None) -> None:
+        self.path = path
+        self.state = load_packed(path) if state is None else {plain_name(k): v for k, v in state.items()}
+
+    def _load(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        shards.reshard(pl_module)
+        own = pl_module.state_dict()
+        keys = {plain_name(key): key for key in own}
+        problems = [
+            *(f"it lacks {name}" for name in keys if name not in self.state),
+            *(f"the model has no {name}" for name in self.state if name not in keys),
+            *(
+                f"{name} is {list(value.shape)} in the file and {list(own[keys[name]].shape)} in the model"
+                for name, value in self.state.items()
+                if name in keys and _has_another_shape(value, own[keys[name]])
+            ),
+        ]
+        if problems:
+            raise SetupError(
+                f"{self.path} does not fit this model: {problems[0]}. "
+                "Use the config.yaml of the run that wrote it."
+            )
+        local = {key: shards.scatter(self.state[name], own[key]) for name, key in keys.items()}
+        pl_module.load_state_dict({key: shards.spread(value, own[key]) for key, value in local.items()})
+
+    on_validation_start = on_test_start = on_predict_start = _load
+
+
+def _has_another_shape(value: object, own: object) -> bool:
+    both_tensors = isinstance(value, Tensor) and isinstance(own, Tensor) and not is_lazy(own)
+    return both_tensors and value.shape != own.shape  # type: ignore[attr-defined]
+
+
+class WeightsCommand(TrainerCommand):
+    """A command that starts from `--packed` or `--ckpt_path`, and writes no checkpoint."""
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_arguments_to_parser(parser)
+        parser.add_argument(
+            "--packed", type=str | None, metavar="FILE", help="The packed file to start from."
+        )
+
+    def use_one_device(self) -> None:
+        """Override the devices and the strategy of the config."""
+        trainer = self.settings.trainer
+        trainer.devices, trainer.num_nodes, trainer.strategy = 1, 1, "auto"
+
+
+class EvaluateCommand(WeightsCommand):
+    """Runs stored weights exactly as they are, so the library's callbacks sit out."""
+
+    def before_instantiate_classes(self) -> None:
+        if (self.settings.packed is None) == (self.settings.ckpt_path is None):
+            raise SetupError(
+                f"{self.command} needs trained weights from one source. Give either --packed FILE or "
+                "--ckpt_path CHECKPOINT."
+            )
+        if self.command == "predict":  # One process keeps the predictions whole and in the data's order.
+            self.use_one_device()
+        warnings.filterwarnings("ignore", "The dirpath has changed")  # `main` restores the filters.
+
+    def choose_callbacks(self, configured: list[Callback]) -> list[Callback]:
+        others = [callback for callback in configured if not _is_from_library(callback)]
+        return others if self.settings.packed is None else [StoredWeights(self.settings.packed), *others]
+
+    def predict(self, **arguments: Any) -> None:
+        """Predict, and save one tensor if the batches join into one, or else their list."""
+        batches: Any = self.trainer.predict(**arguments)
+        if batches is None:
+            return
+        path = self.outputs.folder / "predictions.pt"
+        torch.save(torch.cat(batches) if _can_join(batches) else batches, path)
+        print(f"Predictions: {shown(path)}")
+
+
+def _is_from_library(callback: Callback) -> bool:
+    return any(kind.__module__.startswith("lightning_admm.callbacks") for kind in type(callback).__mro__)
+
+
+def _can_join(batches: list) -> bool:
+    if not all(isinstance(batch, torch.Tensor) and batch.ndim for batch in batches):
+        return False
+    return len({batch.shape[1:] for batch in batches}) == 1
