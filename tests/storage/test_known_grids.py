@@ -53,10 +53,11 @@ REDUNDANT = {
     "equal steps in each channel": (Binary(8), lambda z: Binary().project(z)),
     "equal steps and a run with a factor": (Uniform(2, None), lambda z: z * torch.arange(1, 25)[:, None]),
     "few different steps": (Ternary(5), lambda z: Uniform(2, "tensor").project(z)),
-    "a factor of 2": (Lattice(0.1), lambda z: 0.2 * z.round()),
-    "a factor of 3": (Lattice(0.07), lambda z: 0.21 * z.round()),
+    "a factor of 2": (Lattice(0.1), lambda z: 0.2 * (20 * z).round()),
+    "a factor of 3": (Lattice(0.25), lambda z: 0.75 * (20 * z).round().clamp(-30, 30)),
     "dead channels": (Uniform(4), lambda z: z * (torch.arange(24) % 3 > 0)[:, None]),
     "dead binary channels and equal steps": (Binary(), lambda z: z.sign() * (torch.arange(24) > 9)[:, None]),
+    "dead runs and equal steps": (Binary(2), lambda z: z.sign() * (z[:, ::2] < 0.4).repeat_interleave(2, 1)),
 }
 
 
