@@ -47,8 +47,9 @@ def test_an_empty_model_prints():
 
 def test_long_names_break_at_their_dots():
     name = "network.backbone.layer4.0.downsample.convolution_block.weight"
+    report = measure({name: torch.randn(512, 256, 3, 3).sign()})
     for width in range(70, 110, 3):
-        lines = printed(measure({name: torch.randn(512, 256, 3, 3).sign()}), width).splitlines()
+        lines = printed(report, width).splitlines()
         parts = [line.split()[0] for line in lines[2:-4]]
         assert "".join(parts) == name
         assert all(part.endswith(".") for part in parts[:-1])
