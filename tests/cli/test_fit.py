@@ -1,8 +1,9 @@
 import os
 import re
-import subprocess
+import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from lightning_admm.cli.run_folder import claim
 from lightning_admm.zoo import Digits
 from lightning_admm.zoo.networks import build_network
 from tests.cli.lines import FIT
+from tests.decentralized.ranks import needs_fork, results, started
 
 LISTED = """
 trainer:
@@ -93,21 +95,22 @@ def test_runs_that_start_at_once_get_folders_of_their_own(tmp_path):
         assert len(set(pool.map(lambda _: claim(tmp_path / "runs", "a"), range(40)))) == 40
 
 
-def test_two_ranks_share_one_folder_and_print_once(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "lightning_admm",
-        *FIT.split(),
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-    ]
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("MASTER_")}
-    result = subprocess.run(
-        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
-    )
-    assert result.returncode == 0, result.stderr
+@needs_fork
+def test_two_ranks_share_one_folder_and_print_once(tmp_path, capfd):
+    def launch(_):
+        """As `python -m lightning_admm` does, so that Lightning starts the second rank as for a user."""
+        for name in ("LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"):
+            os.environ.pop(name, None)
+        sys.argv[1:] = f"{FIT} --trainer.devices=2 --trainer.strategy=ddp".split()
+        with chdir(tmp_path), pytest.raises(SystemExit, match=r"^0$"):
+            runpy.run_module("lightning_admm", run_name="__main__", alter_sys=True)
+        with suppress(ChildProcessError):
+            os.wait()
+
+    with started(launch, 1, connect=False) as (processes, scratch):
+        results(processes, scratch, [0])
+    out = capfd.readouterr().out
     (folder,) = (tmp_path / "runs").iterdir()
-    assert result.stdout.count("Packed file:") == 1
-    assert re.search(r"reloaded.*val/accuracy", result.stdout)
+    assert out.count("Packed file:") == 1
+    assert re.search(r"reloaded.*val/accuracy", out)
     assert (folder / "model.safetensors").is_file()

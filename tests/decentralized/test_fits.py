@@ -110,6 +110,7 @@ def test_looking_changes_nothing():
 
 
 def check_resume(name, saver=None, **options):
+    options = {"max_epochs": 2} | options
     whole = Scheduled()
     unbroken = fit(whole, every_epoch(name, **saver or {}), **options)
     resumed = Scheduled(seed=7)
@@ -121,7 +122,7 @@ def check_resume(name, saver=None, **options):
 
 @on_three_ranks
 def test_a_resumed_run_equals_an_unbroken_one():
-    check_resume("top")
+    check_resume("top", max_epochs=3)
     check_resume("random", {"save_on_train_epoch_end": False}, compressor=RandomK(0.3), graph="star")
     check_resume("choco", compressor=ScaledSign(), method=ChocoSGD(), accumulate_grad_batches=2)
     check_resume("bf16", compressor=None, method=ProxPDA(), precision="bf16-true")

@@ -1,9 +1,4 @@
-"""Three gloo processes on loopback, each with its own rows. Each pickles what it saw into a folder."""
-
-import pickle
-import sys
-from datetime import timedelta
-from pathlib import Path
+"""Three gloo processes on loopback, each with its own rows. Each returns what it saw."""
 
 import numpy as np
 import torch
@@ -34,9 +29,7 @@ def refusal(model, X, y):
         return str(error)
 
 
-def work(rank, folder):
-    store = dist.FileStore(str(folder / "store"), 3)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=3, timeout=timedelta(seconds=120))
+def work(rank):
     sent, seen, all_reduce = [], {}, dist.all_reduce
     dist.all_reduce = lambda tensor: sent.append(tensor.numel()) or all_reduce(tensor)
 
@@ -58,9 +51,4 @@ def work(rank, folder):
         return torch.linalg.solve(a.T @ a + torch.eye(10) / step, a.T @ b + v / step)
 
     seen["general"] = minimize(None, L1(442.0), 0 * a[0], prox=prox, distributed=True, tol=1e-6).y
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(seen))
-    dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.start_processes(work, (Path(sys.argv[1]),), nprocs=3, start_method="fork")
+    return seen

@@ -1,24 +1,16 @@
-import os
-import pickle
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-from tests.solvers.ranks import FITS
+from tests.decentralized.ranks import needs_fork, on_ranks
+from tests.solvers.ranks import FITS, work
 from tests.solvers.regressions import PROBLEMS, assert_same_model, peer
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="The ranks are forked, to import torch once.")
+pytestmark = needs_fork
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    command = [sys.executable, "-m", "tests.solvers.ranks", str(folder)]
-    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=300)
-    return [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(3)]
+def ranks():
+    return on_ranks(work, 3)
 
 
 @pytest.mark.parametrize("name", FITS)
