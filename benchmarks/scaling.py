@@ -17,7 +17,8 @@ import torch
 from benchmarks.packing import MIB, mlp
 from lightning_admm import Binary, Constraint, Sparse, load_packed, save_packed
 from lightning_admm.core.patterns import resolve
-from lightning_admm.training.textbook.admm import Settings, Textbook
+from lightning_admm.training.textbook.admm import Textbook
+from lightning_admm.training.textbook.settings import Settings
 
 
 def resident(field: str) -> int:

@@ -34,5 +34,6 @@ from .export.onnx_export import export_onnx as export_onnx
 from .mixin import ADMMMixin as ADMMMixin
 from .oneshot.pipeline import compress as compress
 from .storage import load_packed as load_packed, save_packed as save_packed
+from .training.compression import Compression as Compression
 from .training.textbook.inner_stop import Inexact as Inexact, Patience as Patience
 from .training.textbook.updates import Randomized as Randomized, Soft as Soft

@@ -14,7 +14,7 @@ MOVED = {
     "core.textbook": "training.textbook.admm",
     "core.updates": "training.textbook.updates",
     "hooks": "integration",
-    "hooks.holder": "integration.holder",
+    "hooks.holder": "integration.hooks",
     "solvers.layerwise": "oneshot",
     "solvers.layerwise.report": "oneshot.report",
     "storage.onnx_export": "export.onnx_export",

@@ -87,6 +87,15 @@ def fit(module, *callbacks, data=None, ckpt_path=None, **options):
     return trainer
 
 
+def scores(module):
+    images, labels = next(iter(loaders()[1]))
+    with torch.no_grad():
+        logits = module.eval()(images)
+    return (logits.argmax(1) == labels).float().mean().item(), nn.functional.cross_entropy(
+        logits, labels
+    ).item()
+
+
 def assert_same_state(actual, expected):
     torch.testing.assert_close(dict(actual), dict(expected), rtol=0, atol=0)
 

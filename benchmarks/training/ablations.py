@@ -1,7 +1,7 @@
 """The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -13,12 +13,13 @@ from benchmarks.training.contender import Contender, constraint_for
 from lightning_admm import ADMM
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group
-from lightning_admm.training.auto.pruning import Pruning, Pull
+from lightning_admm.training.algorithms import Algorithm
+from lightning_admm.training.auto.preconditioning import Preconditioner
+from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.recipes import recipe_for
 from lightning_admm.training.auto.stages import Recipe, Stage, Staged
-from lightning_admm.training.auto.straight_through import FixedMask, GridStraightThrough
-from lightning_admm.training.auto.stride import Stride
-from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.auto.straight_through import GridStraightThrough
+from lightning_admm.training.method import Clock, Phase
 
 
 class TowardsGrid(Stage):
@@ -57,10 +58,10 @@ def with_pull(recipe: Recipe, pull: Pull) -> Recipe:
 
 
 OF_BOTH = {
-    "no-longer-steps": lambda recipe: replace(recipe, steps=Stride(reach=0)),
-    "no-cooldown": lambda recipe: replace(recipe, steps=Stride(cooldown=0)),
-    "no-whitening": lambda recipe: replace(recipe, steps=Stride(whitening=0)),
-    "no-limit-by-epochs": lambda recipe: replace(recipe, steps=Stride(passes=math.inf)),
+    "no-longer-steps": lambda recipe: replace(recipe, steps=Preconditioner(reach=0)),
+    "no-cooldown": lambda recipe: replace(recipe, steps=Preconditioner(cooldown=0)),
+    "no-whitening": lambda recipe: replace(recipe, steps=Preconditioner(whitening=0)),
+    "no-limit-by-epochs": lambda recipe: replace(recipe, steps=Preconditioner(passes=math.inf)),
 }
 OF_GRIDS = {
     "no-pull": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=0))]),
@@ -86,7 +87,9 @@ class Ablated(Contender):
         change = (OF_BOTH | OF_GRIDS | OF_FINE_GRIDS | OF_SPARSITY)[self.setting]
 
         class Changed(ADMM):
-            def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
-                return [Staged(group, change(recipe_for(group.constraint))) for group in groups]
+            def algorithm(self, trainer: Trainer) -> Algorithm:
+                return Algorithm(
+                    "ablated", lambda gs: [Staged(g, change(recipe_for(g.constraint))) for g in gs]
+                )
 
         return [Changed(constraint_for(self.target))]

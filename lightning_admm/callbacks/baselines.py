@@ -1,18 +1,17 @@
 """The papers' baselines as callbacks. They take `constraints` and `biases` as `ADMM` does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from lightning.pytorch import Trainer
 
 from lightning_admm.constraints import Constraint
-from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError
-from lightning_admm.integration.driver import Driver
+from lightning_admm.integration.base import ConstraintCallback
+from lightning_admm.training.algorithms import Algorithm, single
 from lightning_admm.training.baselines import Projected, Unconstrained
-from lightning_admm.training.method import Method
 
 
-class _Baseline(Driver):
+class _Baseline(ConstraintCallback):
     def __init__(
         self, constraints: Constraint | Mapping[str, Constraint | None], *, biases: bool = False
     ) -> None:
@@ -28,18 +27,12 @@ class _Baseline(Driver):
 class ProjectedGradient(_Baseline):
     """PGD: project the weights after every optimizer step."""
 
-    def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
-        return [Projected(groups)]
-
-    def describe(self) -> str:
-        return "ProjectedGradient"
+    def algorithm(self, trainer: Trainer) -> Algorithm:
+        return single("ProjectedGradient", Projected)
 
 
 class ProjectAfterTraining(_Baseline):
     """GD+Proj: train without the constraint, and project at the end."""
 
-    def methods(self, trainer: Trainer, groups: Sequence[Group]) -> Sequence[Method]:
-        return [Unconstrained(groups)]
-
-    def describe(self) -> str:
-        return "ProjectAfterTraining"
+    def algorithm(self, trainer: Trainer) -> Algorithm:
+        return single("ProjectAfterTraining", Unconstrained)

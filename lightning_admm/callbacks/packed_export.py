@@ -6,11 +6,9 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.errors import warn
-from lightning_admm.integration import checks, timing, wandb_run
-from lightning_admm.integration.companion import has_callback
-from lightning_admm.integration.shipping import AtEnd, best_checkpoint, on_first_rank, with_shipped_state
+from lightning_admm.integration import internals, wandb_run
+from lightning_admm.integration.outputs import AtEnd, best_checkpoint, on_first_rank, with_best_state
 from lightning_admm.storage import Report, check_writable, save_packed
 
 
@@ -30,16 +28,16 @@ class PackedExport(AtEnd):
         if stage != "fit":
             return
         on_first_rank(trainer, lambda: check_writable(self.path))
-        if not has_callback(trainer, "Driver"):
+        if not internals.callbacks(trainer, "ConstraintCallback"):
             warn("PackedExport finds no ADMM callback, so training will not constrain the weights. Add one.")
 
     def at_end(self, trainer: Trainer) -> None:
-        if timing.is_dry_run(trainer):
+        if internals.is_dry_run(trainer):
             rank_zero_info(f"fast_dev_run is on, so {self.path} was not written.")
             return
-        report = with_shipped_state(trainer, lambda state: save_packed(state, self.path), packed=True)
+        report = with_best_state(trainer, lambda state: save_packed(state, self.path), packed=True)
         if trainer.is_global_zero:
-            size = "" if has_callback(trainer, "StorageMonitor") else f": {_size(report)}"
+            size = "" if internals.callbacks(trainer, "StorageMonitor") else f": {_size(report)}"
             rank_zero_info(f"Wrote {self.path} from {_source(trainer)}{size}.")
         if self.artifact:
             wandb_run.log_packed_file(trainer, self.path, report)
@@ -52,7 +50,7 @@ def _size(report: Report) -> str:
 
 
 def _source(trainer: Trainer) -> str:
-    best, pretraining = best_checkpoint(trainer), checks.find(trainer, Pretraining)
+    best, pretraining = best_checkpoint(trainer), internals.find(trainer, "Pretraining")
     if best is None:
         return "the last weights"
     if pretraining and _epoch_of(trainer, best) < pretraining.epochs:

@@ -13,10 +13,11 @@ from lightning_admm.core import shards
 from lightning_admm.core.patterns import listing
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError, check_number, warn
-from lightning_admm.integration import timing, wandb_run
+from lightning_admm.integration import internals, wandb_run
 from lightning_admm.integration.companion import Companion
-from lightning_admm.integration.shipping import AtEnd, on_first_rank
-from lightning_admm.mixin import feasible_weights, holder_of
+from lightning_admm.integration.hooks import compression_of, state_of
+from lightning_admm.integration.outputs import AtEnd, on_first_rank
+from lightning_admm.mixin import feasible_weights
 from lightning_admm.storage import atomic_write, check_writable
 
 MOST_POINTS = 2000
@@ -67,7 +68,7 @@ class Plots(Companion, AtEnd):
             on_first_rank(trainer, lambda: check_writable(self._folder(trainer) / "histograms.png"))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run = holder_of(pl_module).run
+        run = compression_of(pl_module)
         pairs = [(t, group.constraint) for group in (run.groups if run else ()) for t in group.targets]
         if self.tensors is None:
             chosen = [pair for pair in pairs if len(pair[0].shape) > 1] or pairs
@@ -82,7 +83,7 @@ class Plots(Companion, AtEnd):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         """Note the residuals that the last batch left, whatever the order of the callbacks."""
-        run = holder_of(pl_module).run
+        run = compression_of(pl_module)
         if run is None or not (now := run.residuals).entries:
             return
         figures = [now.primal, now.dual, now.relative_gap, now.codes_changed]
@@ -100,7 +101,7 @@ class Plots(Companion, AtEnd):
             self._draw(trainer, xs, ys, f"-epoch-{trainer.current_epoch}")
 
     def at_end(self, trainer: Trainer) -> None:
-        if self._chosen and (record := holder_of(trainer.lightning_module).saved):
+        if self._chosen and (record := state_of(trainer.lightning_module).saved):
             saved = [(target, record["run"]["x"][target.name]) for target, _ in self._chosen]
             xs = [target.layout.swap(shards.gather(shards.local(x), x)).cpu() for target, x in saved]
             self._draw(trainer, xs, self._live_weights(trainer.lightning_module), "")
@@ -117,7 +118,7 @@ class Plots(Companion, AtEnd):
         return [target.whole(target.x).to("cpu", copy=True) for target, _ in self._chosen]
 
     def _draw(self, trainer: Trainer, xs: Sequence[Tensor], ys: Sequence[Tensor], suffix: str) -> None:
-        if not trainer.is_global_zero or timing.is_dry_run(trainer):
+        if not trainer.is_global_zero or internals.is_dry_run(trainer):
             return
         from lightning_admm.integration import figures  # Matplotlib takes half a second to import.
 

@@ -1,14 +1,15 @@
 """A dense phase before the constrained one."""
 
+import math
 from pathlib import Path
 
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.errors import SetupError, check_number, warn
-from lightning_admm.integration import timing
+from lightning_admm.integration import internals
 from lightning_admm.integration.companion import Companion
-from lightning_admm.integration.shipping import on_first_rank, whole_state
-from lightning_admm.mixin import holder_of
+from lightning_admm.integration.hooks import compression_of
+from lightning_admm.integration.outputs import on_first_rank, whole_state
 from lightning_admm.storage import check_writable, save_packed
 
 
@@ -36,29 +37,23 @@ class Pretraining(Companion):
         return trainer.current_epoch < self._epochs(trainer)
 
     def _epochs(self, trainer: Trainer) -> int:
-        return 0 if timing.is_dry_run(trainer) else self.epochs
+        return 0 if internals.is_dry_run(trainer) else self.epochs
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         if stage != "fit":
             return
-        if self._epochs(trainer) >= timing.planned_end(trainer)[0]:
+        if self._epochs(trainer) >= internals.planned_end(trainer)[0]:
             raise SetupError(
                 f"Pretraining takes {self.epochs} epochs and max_epochs is {trainer.max_epochs}, which "
                 "leaves none for the constraint. max_epochs counts both phases: raise it, or pretrain less."
             )
         if (path := self.save_to) is not None:
             on_first_rank(trainer, lambda: check_writable(path))
-        holder_of(pl_module).dense_epochs = self._epochs(trainer) if self.restart_optimizer else 0
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        holder_of(pl_module).dense_epochs = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        dense_steps = self._epochs(trainer) * -(
-            -trainer.num_training_batches // trainer.accumulate_grad_batches
-        )
-        if timing.planned_end(trainer)[1] <= dense_steps:
+        dense_steps = self._epochs(trainer) and self.epochs * internals.steps_per_epoch(trainer)
+        if internals.planned_end(trainer)[1] <= dense_steps < math.inf:
             warn(f"max_steps={trainer.max_steps} ends within pretraining's {dense_steps} steps. Raise it.")
 
     def save_dense(self, trainer: Trainer) -> None:
@@ -67,9 +62,18 @@ class Pretraining(Companion):
             state = whole_state(trainer)
             on_first_rank(trainer, lambda: save_packed(state, path))
 
+    def restarts(self, trainer: Trainer) -> bool:
+        """Whether each phase has optimizers of its own."""
+        return bool(self.restart_optimizer and self._epochs(trainer))
+
+    def has_own_optimizer(self, trainer: Trainer) -> bool:
+        """Whether `configure_optimizers`, if called now, is for the dense phase alone."""
+        run = compression_of(trainer.lightning_module)
+        return self.restarts(trainer) and not (run and run.started)
+
     def restart(self, trainer: Trainer, *, keep_state: bool) -> bool:
         """Build the second phase's optimizers if asked to, and say whether. A resume keeps their state."""
-        if not (self.restart_optimizer and self._epochs(trainer)):
+        if not self.restarts(trainer):
             return False
         old = [*trainer.optimizers, *(config.scheduler for config in trainer.lr_scheduler_configs)]
         trainer.strategy.setup_optimizers(trainer)

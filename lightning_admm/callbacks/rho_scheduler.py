@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.core.iteration import balanced
 from lightning_admm.errors import SetupError, check_number, warn
-from lightning_admm.integration import timing
+from lightning_admm.integration import internals
 from lightning_admm.integration.companion import Companion
+from lightning_admm.integration.hooks import compression_of
 from lightning_admm.training.residuals import Residuals
 
 
@@ -56,11 +58,16 @@ class RhoScheduler(Companion):
         )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        epochs = timing.planned_end(trainer)[0]
-        if (late := [epoch for epoch in self.milestones if epoch >= epochs]) and not timing.is_dry_run(
+        epochs = internals.planned_end(trainer)[0]
+        if (late := [epoch for epoch in self.milestones if epoch >= epochs]) and not internals.is_dry_run(
             trainer
         ):
             warn(f"The run ends at epoch {epochs}, before rho's milestones {late}. Raise max_epochs.")
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self.milestones and (run := compression_of(pl_module)) and run.started:
+            for method in run.methods:
+                method.rho = self.rho_at(trainer.current_epoch, method.rho)
 
     def rho_at(self, epoch: int, rho: float) -> float:
         """ρ of the latest milestone, or the given one before the first."""

@@ -4,9 +4,9 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.errors import check_number
 from lightning_admm.integration import wandb_run
+from lightning_admm.integration.hooks import compression_of
+from lightning_admm.integration.outputs import AtEnd, with_best_state, with_live_state
 from lightning_admm.integration.reporting import publish
-from lightning_admm.integration.shipping import AtEnd, with_live_state, with_shipped_state
-from lightning_admm.mixin import holder_of
 from lightning_admm.storage import Report, measure
 from lightning_admm.tables import print_report
 
@@ -28,7 +28,7 @@ class StorageMonitor(AtEnd):
         self.every_n_epochs = every_n_epochs
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run = holder_of(pl_module).run
+        run = compression_of(pl_module)
         self._constrained = frozenset(target.name for target in run.targets) if run else frozenset()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -36,7 +36,7 @@ class StorageMonitor(AtEnd):
             self._log(trainer, with_live_state(trainer, measure, packed=True))
 
     def at_end(self, trainer: Trainer) -> None:
-        report = with_shipped_state(trainer, measure, packed=True)
+        report = with_best_state(trainer, measure, packed=True)
         self._log(trainer, report)
         if trainer.is_global_zero:
             print_report(report)

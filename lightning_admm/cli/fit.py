@@ -14,7 +14,7 @@ from lightning_admm.cli.evaluate import StoredWeights
 from lightning_admm.cli.run_folder import is_first_process
 from lightning_admm.cli.trainer_command import TrainerCommand, first_of, print_scores, scores_of
 from lightning_admm.errors import SetupError
-from lightning_admm.integration.driver import Driver
+from lightning_admm.integration.base import ConstraintCallback
 
 # Holds the dense weights until they are scored, unless the config asks to keep them.
 _DENSE_SCRATCH = "pretrained.tmp"
@@ -28,7 +28,7 @@ class FitCommand(TrainerCommand):
 
     def choose_callbacks(self, configured: list[Callback]) -> list[Callback]:
         callbacks = list(configured)
-        if first_of(Driver, callbacks):
+        if first_of(ConstraintCallback, callbacks):
             callbacks += [kind() for kind in (StorageMonitor, PackedExport) if not first_of(kind, callbacks)]
         for callback in callbacks:
             if isinstance(callback, Pretraining):
@@ -55,7 +55,7 @@ class FitCommand(TrainerCommand):
             print_scores(scores)
             if packed:
                 print(f"Packed file: {shown(packed)}")
-            elif not first_of(Driver, callbacks):
+            elif not first_of(ConstraintCallback, callbacks):
                 can_constrain = getattr(self.trainer.strategy, "keeps_replicas_equal", True)
                 remedy = " Set --admm.constraints for one." if can_constrain else ""
                 print(f"Training was dense, so no packed file was written.{remedy}")

@@ -14,7 +14,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning_admm.cli import guess
 from lightning_admm.cli.config_files import shipped_configs
 from lightning_admm.errors import SetupError
-from lightning_admm.integration.endings import is_refusal
+from lightning_admm.integration.internals import is_refusal
 
 _FILLER = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value type|Subclass types expect|a class path|a dict with"

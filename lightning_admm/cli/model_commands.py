@@ -18,7 +18,7 @@ from lightning_admm.cli.trainer_command import first_of, print_scores, scores_of
 from lightning_admm.core.calls import check_forward, inputs_of
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx_export import export_onnx
-from lightning_admm.integration.driver import Driver
+from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
 from lightning_admm.oneshot.pipeline import compress
 from lightning_admm.storage import check_writable, save_packed
@@ -102,7 +102,7 @@ class CompressCommand(ModelCommand):
             )
 
     def work(self) -> None:
-        driver = first_of(Driver, self.configured)
+        driver = first_of(ConstraintCallback, self.configured)
         if driver is None:
             raise SetupError(
                 "compress needs a constraint. Set one, as with --admm ADMM --admm.constraints Binary."

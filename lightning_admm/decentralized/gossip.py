@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning_admm.decentralized.refusals import check_batch_counts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import warn
-from lightning_admm.integration import streams
+from lightning_admm.integration import internals, streams
 
 
 class Gossip(Callback):
@@ -23,9 +23,9 @@ class Gossip(Callback):
         check_batch_counts(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        if not trainer.fit_loop._should_accumulate():
+        if not internals.is_accumulating(trainer):
             self.replica.gossip()
-            steps = trainer.fit_loop.epoch_loop._batches_that_stepped + 1
+            steps = internals.logger_step(trainer, in_batch=True) + 1
             interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
             last = trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step
             if last or (interval and steps % interval == 0):
@@ -63,4 +63,4 @@ class Gossip(Callback):
         figures = {"decentralized/disagreement": distance, "decentralized/bytes_sent": sent}
         metrics = {name: torch.tensor(value, dtype=torch.float64) for name, value in figures.items()}
         trainer.callback_metrics.update(metrics)
-        trainer._logger_connector.log_metrics(metrics)
+        internals.log_metrics(trainer, metrics)

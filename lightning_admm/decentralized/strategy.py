@@ -5,7 +5,6 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.overrides.distributed import _sync_module_states
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
@@ -18,7 +17,7 @@ from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
 from lightning_admm.decentralized.methods import GossipMethod, PacedPrimalDual, check_parts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import check_choice, check_number, warn
-from lightning_admm.integration import streams
+from lightning_admm.integration import internals, streams
 
 
 class DecentralizedStrategy(DDPStrategy):
@@ -92,7 +91,7 @@ class DecentralizedStrategy(DDPStrategy):
         refusals.check_same_everywhere(self._settings | {"parameters": shapes})
         if self.topology.nodes == 1:
             warn("DecentralizedStrategy has one worker, which has no one to talk to. Set devices to more.")
-        _sync_module_states(self.model)
+        internals.broadcast_state(self.model)
 
     def on_train_start(self) -> None:
         assert self.lightning_module is not None

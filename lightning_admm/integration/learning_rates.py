@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from lightning_admm.errors import warn
-from lightning_admm.integration import timing
+from lightning_admm.integration import internals
 
 _SPENT = 0.01
 _LENGTHS = ("total_steps", "T_max", "total_iters")
@@ -33,7 +33,7 @@ def check_not_spent(trainer: Trainer) -> None:
 
 def check_restarted_length(trainer: Trainer) -> None:
     """Warn if a schedule that starts again after pretraining was sized for the whole run."""
-    if not timing.has_known_length(trainer):
+    if not internals.has_known_length(trainer):
         return
     steps = trainer.estimated_stepping_batches
     spans = {"step": (trainer.global_step, steps), "epoch": (trainer.current_epoch, trainer.max_epochs or 0)}

@@ -9,7 +9,8 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_admm.core import shards
 from lightning_admm.errors import warn
-from lightning_admm.training.compression import Run
+from lightning_admm.integration import internals
+from lightning_admm.training.compression import Compression
 from lightning_admm.training.method import Phase
 
 _ANNOUNCEMENTS = {
@@ -30,52 +31,51 @@ def publish(
     trainer.callback_metrics.update(tensors)
     trainer.logged_metrics.update(tensors)
     trainer.progress_bar_metrics.update(bar)  # type: ignore[arg-type]
-    step = max(trainer.fit_loop.epoch_loop._batches_that_stepped - (not in_batch), 0)
+    step = internals.logger_step(trainer, in_batch=in_batch)
     for logger in trainer.loggers:
         logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=step)
 
 
-def say(trainer: Trainer, module: LightningModule, text: str) -> None:
-    """Show a line without breaking the progress bar."""
-    (module.print if trainer.progress_bar_callback else rank_zero_info)(text)
-
-
 class Reporter:
-    """Logs a run's figures, and announces each phase."""
+    """Logs a run's figures, and announces each phase.
 
-    def __init__(self, run: Run) -> None:
+    Attributes:
+        loss: The task loss of the current batch.
+        penalty: The penalty that was added to it.
+        losses: The task losses since the last log.
+        phases: The phases that were last announced.
+    """
+
+    def __init__(self, run: Compression) -> None:
         self._run = run
-        self._losses: list[torch.Tensor] = []
+        self.loss: torch.Tensor | None = None
+        self.penalty: torch.Tensor | None = None
+        self.losses: list[torch.Tensor] = []
         self._finite = self._not_finite = 0
         self._warned = False
-        self._phases: set[Phase] = set()
+        self.phases: set[Phase] = set()
 
-    def before_batch(self, trainer: Trainer, module: LightningModule) -> None:
+    def announce(self, trainer: Trainer, module: LightningModule) -> None:
         """Announce the phases that begin with this batch."""
         phases = {method.phase for method in self._run.methods}
-        for phase in sorted(phases - self._phases):
-            say(
-                trainer,
-                module,
-                f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.",
-            )
-        self._phases = phases
+        say = module.print if trainer.progress_bar_callback else rank_zero_info  # so as not to break the bar
+        for phase in sorted(phases - self.phases):
+            say(f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
+        self.phases = phases
 
-    def before_advance(self, trainer: Trainer, logged: bool, epoch_ended: bool) -> dict[str, float]:
-        """Take in the batch's loss. For a logged step, give the figures that the update will change."""
+    def figures(self, trainer: Trainer, epoch_ended: bool) -> dict[str, float]:
+        """The figures that the update will change."""
         run = self._run
-        if run.task_loss is not None:
-            self._losses.append(run.task_loss if run.task_loss.ndim == 0 else run.task_loss.mean())
-        penalty, run.penalty, run.task_loss = run.penalty, None, None
-        if not logged:
-            return {}
         metrics: dict[str, float] = {"admm/phase": min(method.phase for method in run.methods).value}
-        own, self._losses = torch.stack(self._losses).tolist() if self._losses else [], []
+        own, self.losses = (
+            torch.stack([loss.mean() for loss in self.losses]).tolist() if self.losses else [],
+            [],
+        )
         if losses := [loss for losses in shards.from_every_rank(own) for loss in losses]:
             metrics["admm/task_loss"] = sum(losses) / len(losses)
         self._check_losses(trainer, losses, epoch_ended)
-        if run.textbook:
-            metrics["admm/penalty"] = float(run.textbook.penalty_value() if penalty is None else penalty)
+        if (penalty := run.penalty_value() if self.penalty is None else self.penalty) is not None:
+            metrics["admm/penalty"] = float(penalty)
         if run.started:
             metrics["admm/rho"] = max(method.rho for method in run.methods)
         return metrics

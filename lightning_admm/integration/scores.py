@@ -2,38 +2,32 @@
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch import Tensor
+
+from lightning_admm.integration import internals
 
 
 def forget_for_early_stopping(trainer: Trainer) -> None:
     """Make each `EarlyStopping` take its next score as a new best."""
-    for callback in trainer.early_stopping_callbacks:
-        if isinstance(callback, EarlyStopping):
-            callback.wait_count, callback.best_score = 0, _worst(callback.mode)
+    for callback in internals.callbacks(trainer, "EarlyStopping"):
+        callback.wait_count, callback.best_score = 0, _worst(callback.mode)
 
 
 def forget_earlier_run(trainer: Trainer) -> None:
     """Drop the scores that came with a dense checkpoint, or from an earlier fit. Their files stay."""
     forget_for_early_stopping(trainer)
-    for saver in _savers(trainer):
+    for saver in internals.callbacks(trainer, "ModelCheckpoint"):
         saver.best_k_models, saver.best_model_score, saver.kth_value = {}, None, _worst(saver.mode)
         saver.best_model_path = saver.kth_best_model_path = ""
 
 
 def demote_training_scores(trainer: Trainer) -> None:
     """Let any later checkpoint beat those ranked by a training metric, which the dense weights earned."""
-    results = trainer.fit_loop.epoch_loop._results.values()
-    of_training = {result.meta.forked_name(on_step) for result in results for on_step in (True, False)}
-    of_training |= {result.meta.name for result in results} | {"admm/task_loss"}
-    for saver in _savers(trainer):
+    of_training = internals.training_metrics(trainer) | {"admm/task_loss"}
+    for saver in internals.callbacks(trainer, "ModelCheckpoint"):
         if saver.monitor in of_training and saver.best_k_models:
             saver.best_model_score = saver.kth_value = _worst(saver.mode)
             saver.best_k_models = dict.fromkeys(saver.best_k_models, saver.kth_value)
-
-
-def _savers(trainer: Trainer) -> list[ModelCheckpoint]:
-    return [callback for callback in trainer.checkpoint_callbacks if isinstance(callback, ModelCheckpoint)]
 
 
 def _worst(mode: str) -> Tensor:

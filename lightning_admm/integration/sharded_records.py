@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map, tree_unflatten
 
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
+from lightning_admm.integration import internals
 from lightning_admm.training import record
 
 
@@ -26,7 +27,7 @@ def store(module: LightningModule, checkpoint: dict[str, Any]) -> None:
     sharded = {_key(path): leaf for path, leaf in leaves if shards.is_sharded(leaf)}
     if not sharded:
         return
-    if getattr(trainer.strategy, "_save_distributed_checkpoint", False):
+    if internals.saves_shards(trainer):
         checkpoint["optimizer_states"].append(sharded)
         saved["shards"] = f"optimizer_{len(checkpoint['optimizer_states']) - 1}"
         saved["run"] = tree_unflatten([_placeholder(leaf) for _, leaf in leaves], structure)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
+from lightning_admm.integration import internals
 from lightning_admm.training.randomness import random_state, set_random_state
 
 Streams = dict[str, Any]
@@ -44,10 +45,9 @@ def start_epoch_as_usual(trainer: Trainer) -> None:
 
 
 def _generators(trainer: Trainer) -> list[torch.Generator]:
-    combined = trainer.fit_loop._combined_loader
     owners = (
         owner
-        for loader in (combined.flattened if combined is not None else ())
+        for loader in internals.training_loaders(trainer)
         for holder in (loader, getattr(loader, "batch_sampler", None))
         for owner in (holder, getattr(holder, "sampler", None))
     )

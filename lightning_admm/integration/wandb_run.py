@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import cast
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import WandbLogger
 
 from lightning_admm.errors import warn
+from lightning_admm.integration import internals
 from lightning_admm.storage import Report
 
 TABLE_COLUMNS = ["tensor", "shape", "encoding", "weights", "density", "bits_per_weight", "bytes"]
@@ -14,11 +16,10 @@ TABLE_COLUMNS = ["tensor", "shape", "encoding", "weights", "density", "bits_per_
 
 def _send(trainer: Trainer, what: str, action: Callable[[WandbLogger, int], object]) -> None:
     """Act on each W&B logger at the latest step. A fault in W&B must not cost the run its files."""
-    step = max(trainer.fit_loop.epoch_loop._batches_that_stepped - 1, 0)
     for logger in trainer.loggers if trainer.is_global_zero else ():
-        if isinstance(logger, WandbLogger):
+        if internals.is_a(logger, "WandbLogger"):
             try:
-                action(logger, step)
+                action(cast(WandbLogger, logger), internals.logger_step(trainer))
             except Exception as error:
                 warn(f"W&B did not take {what} ({error}). The run's own files are not affected.")
 

@@ -1,11 +1,9 @@
 """The methods that the papers compare ADMM with."""
 
-from collections.abc import Iterator, Sequence
-
-from torch import Tensor
+from collections.abc import Sequence
 
 from lightning_admm.core.targets import Group
-from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.method import Answers, Clock, Method, Phase
 
 
 class Unconstrained(Method):
@@ -16,9 +14,8 @@ class Unconstrained(Method):
     def advance(self, clock: Clock) -> None:
         pass
 
-    def answer(self) -> Iterator[Tensor]:
-        for group in self.groups:
-            yield from group.project(group.weights())
+    def answer(self) -> Answers:
+        return self.project([target.x for target in self.targets])
 
 
 class Dense(Unconstrained):

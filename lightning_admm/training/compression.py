@@ -1,209 +1,338 @@
-"""One training run under constraints: its methods, and the switch between training and feasible weights."""
+"""One training run under constraints, in any loop."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer, SparseAdam
+from torch.utils.hooks import RemovableHandle
 
+from lightning_admm.budget import bind
 from lightning_admm.core import shards
-from lightning_admm.core.patterns import listing, plain_name
-from lightning_admm.core.targets import Group
-from lightning_admm.errors import DivergenceError, warn
-from lightning_admm.training import health, norms
+from lightning_admm.core.patterns import Constraints, as_rules, resolve
+from lightning_admm.errors import DivergenceError, SetupError, warn
+from lightning_admm.training import algorithms, health
 from lightning_admm.training.baselines import Dense
-from lightning_admm.training.method import Clock, Method, Starter
+from lightning_admm.training.feasible import FeasibleWeights
+from lightning_admm.training.method import Clock, Method, Position, Schedule
+from lightning_admm.training.plain_loop import PlainLoop, unwrapped
+from lightning_admm.training.randomness import random_state, same_random_state, set_random_state
+from lightning_admm.training.record import Record, check_same_setup, describe
 from lightning_admm.training.residuals import Residuals
-from lightning_admm.training.schedule import Schedule
-from lightning_admm.training.textbook.admm import Textbook
+from lightning_admm.training.statistics import RecentBatches
+from lightning_admm.training.textbook.updates import Update
 
 
-class Run:
-    """Starts as dense training. `start` hands the groups to their methods.
+class Compression:
+    """Trains a model, in a loop of your own, so that its weights end up exactly in the constraints' sets.
+
+    Hooks on the optimizer's `step` do the work. A loop needs `feasible` and `finish`, and to resume
+    `state_dict` and `load_state_dict`. The members below those serve the Lightning callbacks.
 
     Args:
-        model: The network.
-        groups: Its constrained weights.
-        starter: Makes the methods.
-        description: The method's settings that a resumed run must share.
-        recalibrate: Sets the normalization statistics to those of the weights in the model.
+        model: The network that the loop calls, on its final device and in its final dtype.
+        optimizer: The optimizer that trains it.
+        constraints: One constraint, or a mapping from name patterns to a constraint or None.
+        steps: How many times the optimizer steps in the whole run.
+        epochs: How many passes over the data those steps make.
+        rho: `"auto"` runs the tuning-free recipes. A number runs textbook ADMM with that ρ.
+        every_n_steps: In textbook ADMM, the length of an x-update. The default is one epoch.
+        update: In textbook ADMM, `Randomized(p)` or `Soft(beta)`.
     """
+
+    _loop: PlainLoop | None = None
 
     def __init__(
         self,
         model: nn.Module,
-        groups: Sequence[Group],
-        starter: Starter,
-        description: str,
-        recalibrate: Callable[[], None],
+        optimizer: Optimizer,
+        constraints: Constraints,
+        *,
+        steps: int,
+        epochs: float = 1,
+        rho: float | Literal["auto"] = "auto",
+        every_n_steps: int | None = None,
+        update: Update | None = None,
     ) -> None:
-        self.model, self.groups, self.description = model, groups, description
-        self.targets = [target for group in groups for target in group.targets]
-        self.methods: Sequence[Method] = [Dense(groups)]
-        self.started, self.schedule = False, Schedule()
-        self.task_loss: Tensor | None = None
-        self.penalty: Tensor | None = None
-        self._starter, self._recalibrate = starter, recalibrate
-        self._norms = norms.tracking_layers(model)
-        self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
-        self._replicas_differ = False
-        self._hidden: list[Tensor] | None = None
-        self._calibrated: list[Tensor] | None = None
+        model, optimizer = unwrapped(model, optimizer)
+        settings = algorithms.settings_for(
+            as_rules(constraints), rho, every_n_steps=every_n_steps, update=update
+        )
+        self._prepare(model, constraints, algorithms.admm(settings), biases=False)
+        self._loop = PlainLoop(self, optimizer, steps, epochs)
 
-    @property
-    def textbook(self) -> Textbook | None:
-        """The method, if it is textbook ADMM."""
-        return self.methods[0] if isinstance(self.methods[0], Textbook) else None
+    @contextmanager
+    def feasible(self) -> Iterator[None]:
+        """Hold the weights that would ship in the model, for a block that leaves no trace in training.
+
+        Under several processes, every rank must enter.
+        """
+        was_shown = self.weights.are_shown
+        with same_random_state(self.targets[0].parameter.device):
+            self.show()
+            try:
+                yield
+            finally:
+                if not (was_shown or self.finished):
+                    self.weights.hide()
+
+    def finish(self) -> None:
+        """Make the weights feasible for good, remove every hook, and warn if the run fell short."""
+        if self.finished:
+            return
+        if self._loop:
+            self._loop.end()
+        self.show()
+        self.finished = True
+        self.unwatch()
+        health.check_survivors(self.targets)
+        for method in self.methods:
+            method.review()
+        self.warn_if_cut()
+
+    def penalty(self) -> Tensor:
+        """The differentiable term <λ, x − y> + ρ/2 ‖x − y‖², for those who add it to the loss themselves.
+
+        It is then not added a second time. It is zero unless textbook ADMM is running.
+        """
+        terms = [] if self.weights.are_shown else [m.differentiable_penalty() for m in self.methods]
+        total = _total(terms)
+        return torch.zeros((), device=self.targets[0].parameter.device) if total is None else total
+
+    def state_dict(self) -> dict[str, Any]:
+        """What resuming needs beside the model's and the optimizer's own state, as plain data."""
+        if shards.world_size() == 1:  # so that rank 0 alone may save
+            with self.feasible():
+                pass
+        extras = {
+            "random": [random_state(self.targets[0].parameter.device)],
+            "calibrated": self.weights.calibrated,
+        }
+        return copy.deepcopy(self.record() | extras)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Resume from what `state_dict` gave. The model's own state may be loaded before or after."""
+        if self.weights.are_shown:
+            raise SetupError(
+                "The model holds its feasible weights. Load into a new Compression, outside feasible()."
+            )
+        self.restore(state)
+        if len(state.get("random", ())) == shards.world_size() == 1:
+            set_random_state(state["random"][0], self.targets[0].parameter.device)
+        if self._loop:
+            self._loop.resume(state)
+
+    @classmethod
+    def driven(
+        cls, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, *, biases: bool
+    ) -> Self:
+        """A dense run without hooks, whose owner calls `start`, `watch` and `advance`."""
+        compression = cls.__new__(cls)
+        compression._prepare(model, constraints, algorithm, biases=biases)
+        return compression
+
+    def _prepare(
+        self, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, *, biases: bool
+    ) -> None:
+        shards.reshard(model)
+        self.model, self.algorithm = model, algorithm
+        self.groups = bind(model, resolve(model, constraints, biases=biases))
+        self.targets = [target for group in self.groups for target in group.targets]
+        self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
+        self.methods: Sequence[Method] = [Dense(self.groups)]
+        self.batches = RecentBatches(model)
+        self.weights = FeasibleWeights(model, self.targets, self.batches)
+        self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
+        self.started = self.finished = self._replicas_differ = False
+        self._handles: list[RemovableHandle] = []
+        self.watch([])
 
     @property
     def residuals(self) -> Residuals:
         """The latest residuals, over all methods."""
         return sum((method.residuals for method in self.methods), Residuals())
 
-    def start(self) -> None:
-        """End the dense phase."""
+    def start(self, position: Position = (0.0, 0.0)) -> None:
+        """End the dense phase, and hand the groups to their methods."""
         shards.reshard(self.model)
-        self.methods, self.started, self._calibrated = self._starter(self.groups), True, None
+        self.schedule, self.weights.calibrated = Schedule(origin=position, latest=position), None
+        self.methods, self.started = self.algorithm.start(self.groups), True
 
-    def before_step(self, parameters: Sequence[Tensor], gradient_scale: float | Tensor) -> None:
-        """Act on the gradients that an optimizer of these parameters is about to use."""
-        self._calibrated = None
-        if all(parameter.grad is None for parameter in parameters):
-            return
-        if self.textbook:
-            self.textbook.add_gradients(parameters, gradient_scale)
-        stepping = {id(parameter) for parameter in parameters}
-        for method in self.methods:
-            if any(id(target.parameter) in stepping for target in method.targets):
-                method.observe(gradient_scale)
+    def watch(self, optimizers: Iterable[Optimizer], *, loss_has_penalty: bool = False) -> None:
+        """Hook the steps of these optimizers, so that each gets the penalty exactly once."""
+        self.unwatch()
+        self._loss_has_penalty = loss_has_penalty
+        for optimizer in optimizers:
+            self._handles.append(optimizer.register_step_pre_hook(self._before_step))
+            self._handles.append(optimizer.register_step_post_hook(self._after_step))
 
-    def advance(self, clock: Clock) -> None:
+    def unwatch(self) -> None:
+        """Remove those hooks."""
+        self.stepped, self._penalised, self._depth = False, False, 0
+        while self._handles:
+            self._handles.pop().remove()
+
+    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        if self._loop:
+            self._loop.before_step()
+        self.stepped, self._depth = True, self._depth + 1
+        if self._depth > 1:  # a subclass's step has called its base's
+            return None
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if closure is None:
+            self._observe(optimizer)
+            return None
+
+        def penalised() -> Any:
+            loss = closure()
+            # A line search compares values, so they must hold the penalty that the gradients do.
+            if loss is not None and not (self._loss_has_penalty or any(m.is_counted for m in self.methods)):
+                loss = loss if (penalty := self.penalty_value()) is None else loss + penalty
+            self._observe(optimizer)
+            return loss
+
+        return (
+            ((args[0], penalised, *args[2:]), kwargs)
+            if len(args) > 1
+            else (args, kwargs | {"closure": penalised})
+        )
+
+    def _after_step(self, *_: Any) -> None:
+        self._depth -= 1
+        if self._loop and not self._depth:
+            self._loop.after_step()
+
+    def penalty_value(self) -> Tensor | None:
+        """The penalty outside autograd, if there is one."""
+        return _total(method.penalty_value() for method in self.methods)
+
+    def add_penalty_gradients(self, optimizer: Optimizer, gradient_scale: float | Tensor) -> None:
+        """Add them for this optimizer's next step. If nobody has by then, the step's hook does."""
+        methods, stepping = self._stepped_by(optimizer)
+        for method in methods:
+            method.add_penalty_gradients(stepping, gradient_scale)
+        for parameter in parameters_of(optimizer) if isinstance(optimizer, SparseAdam) else ():
+            if parameter.grad is not None and not parameter.grad.is_sparse:
+                parameter.grad = parameter.grad.to_sparse(1)
+        self._penalised = True
+
+    def _observe(self, optimizer: Optimizer) -> None:
+        scale = getattr(optimizer, "grad_scale", None)  # a fused optimizer's gradients are still scaled
+        scale = 1.0 if scale is None else scale
+        if not self._penalised:
+            self.add_penalty_gradients(optimizer, scale)
+        self._penalised, self.weights.calibrated = False, None
+        for method in self._stepped_by(optimizer)[0]:
+            method.observe(scale)
+
+    def _stepped_by(self, optimizer: Optimizer) -> tuple[list[Method], set[int]]:
+        """The methods whose weights the optimizer is about to move, and the ids of its parameters."""
+        parameters = parameters_of(optimizer)
+        ids = {id(p) for p in parameters} if any(p.grad is not None for p in parameters) else set()
+        return [m for m in self.methods if any(id(target.parameter) in ids for target in m.targets)], ids
+
+    def advance(
+        self, position: Position, end: Position, *, stepped: bool, epoch_ended: bool, logged: bool
+    ) -> None:
         """Act on the weights that a batch left."""
-        self._calibrated = None
+        self.clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
+        self.weights.calibrated = None
         try:
             for method in self.methods:
-                method.advance(clock)
+                method.advance(self.clock)
         except (ArithmeticError, LookupError, RuntimeError, ValueError):
             if not self.is_sharded:
                 self.check_finite()  # NaN can break a projection, and is then the cause to report
             raise
 
+    def score(self, value: float) -> None:
+        """Tell the methods a monitored metric of the weights on show, which may change those."""
+        self.weights.hide()
+        for method in self.methods:
+            method.score(value)
+        self.show()
+
+    def show(self, *, recalibrate: bool = True, alone: bool = False) -> None:
+        """Put feasible weights into the model. `alone`, they are not compared with other ranks'."""
+        if self.weights.are_shown:
+            return
+        self.check_finite()
+        if not (alone or self._replicas_differ or (self._loop and not self._loop.has_ended)):
+            self._replicas_differ = health.warn_about_unequal_replicas(self.targets)
+        self.weights.show(self.methods, recalibrate=recalibrate)
+
     def check_finite(self) -> None:
         """Stop the run at the first parameter or method state that holds NaN or infinity."""
-        shards.reshard(self.model)
-        parameters = self.model.named_parameters()
-        named = [(t.name, t.x) for t in self.targets]
-        known = {id(target.parameter) for target in self.targets}
-        named += [
-            (plain_name(n), shards.local(p)) for n, p in parameters if p.requires_grad and id(p) not in known
-        ]
-        named += [
-            (t.name, v) for method in self.methods for t, v in method.carried() if v.is_floating_point()
-        ]
-        if name := health.first_not_finite(named, sharded=self.is_sharded):
+        if name := health.first_not_finite(self.model, self.methods, sharded=self.is_sharded):
             raise self.diverged(f"{name} holds NaN or infinity")
 
     def diverged(self, symptom: str) -> DivergenceError:
         """The error that stops a run with this symptom."""
-        lower = f"lower rho from {self.textbook.rho:g} or " if self.textbook else ""
+        lower = "".join(
+            f"lower rho from {m.rho:g} or " for m in self.methods if m.penalty_value() is not None
+        )
         return DivergenceError(
             f"Training diverged: {symptom}. No file was written from these weights. Check the data and "
             f"the loss, or {lower}lower the learning rate."
         )
 
-    def _check_replicas(self) -> None:
-        if not self._replicas_differ and (names := health.unequal_replicas(self.targets)):
-            self._replicas_differ = True
+    def warn_if_cut(self) -> None:
+        """Warn about a run that has stopped before its planned end."""
+        if not self.started:
+            when: str | None = "before its constrained phase"
+        elif self.has_known_length:
+            when = f"at {self.schedule.progress:.0%} of its schedule"
+        else:
+            when = next(filter(None, (method.unfinished() for method in self.methods)), None)
+        if when and not (self.started and self.clock.run_ended):
+            length = "steps" if self._loop else "max_epochs or max_steps"
             warn(
-                f"The ranks hold different values of {listing(names)}, and only rank 0's are saved. Under "
-                "FSDP2, call fully_shard on a module that holds them. Otherwise use the strategy ddp."
+                f"The run was cut short {when}. The weights are feasible, but likely less accurate than a "
+                f"full run's. Resume from a checkpoint, or set {length} to the length you want."
             )
 
-    def live(self) -> list[Tensor]:
-        """The tensors of the model that `show` overwrites."""
-        return [target.x for target in self.targets] + norms.statistics(self._norms)
-
-    def show(self, *, recalibrate: bool = True, alone: bool = False) -> None:
-        """Put feasible weights and their statistics into the model, and keep the ones in training aside.
-
-        Args:
-            recalibrate: Recompute the normalization statistics.
-            alone: Do not compare the weights with those of other ranks, which may be gone.
-        """
-        if self._hidden is not None:
-            return
-        self.check_finite()
-        if not alone:
-            self._check_replicas()
-        self._hidden = [value.to("cpu", copy=True) for value in self.live()]
-        try:
-            self._put_answers()
-            if self._calibrated is not None:
-                _copy(norms.statistics(self._norms), self._calibrated)
-            elif recalibrate and self._norms:
-                before = health.fingerprints(self.targets)
-                self._recalibrate()
-                if health.overwritten(self.targets, before):  # the step clips its weights, for one
-                    _copy(self.live()[: len(self.targets)], self._hidden[: len(self.targets)])
-                    self._put_answers()
-                self._calibrated = [value.clone() for value in norms.statistics(self._norms)]
-        except BaseException:
-            self.hide()
-            raise
-
-    def _put_answers(self) -> None:
-        for method in self.methods:
-            for target, answer in zip(method.targets, method.answer(), strict=True):
-                target.x.copy_(answer)
-
-    def hide(self) -> None:
-        """Undo `show`, bit for bit."""
-        if self._hidden is not None:
-            shards.reshard(self.model)
-            _copy(self.live(), self._hidden)
-            self._hidden = None
-
-    @contextmanager
-    def feasible(self) -> Iterator[None]:
-        """Show feasible weights for a while."""
-        was_shown = self._hidden is not None
-        self.show()
-        try:
-            yield
-        finally:
-            if not was_shown:
-                self.hide()
-
-    def state_dict(self) -> dict[str, Any]:
-        """All that resuming needs beside the feasible weights, which must be on show."""
-        assert self._hidden is not None
-        return {
-            "started": self.started,
-            "schedule": asdict(self.schedule),
-            "x": {
-                t.name: shards.spread(x, t.parameter).cpu()
-                for t, x in zip(self.targets, self._hidden, strict=False)
-            },
-            "statistics": self._hidden[len(self.targets) :],
-            "methods": [method.state_dict() for method in self.methods],
-        }
+    def record(self, *, resumable: bool = True) -> Record:
+        """The setup, and under `"run"` all that resuming needs beside the feasible weights."""
+        described = describe(self.groups, self.algorithm.description)
+        if not resumable:
+            return described
+        run = {"started": self.started, "schedule": asdict(self.schedule), **self.weights.state_dict()}
+        run["methods"] = [method.state_dict() for method in self.methods]
+        return described | {"run": run}
 
     @torch.no_grad()
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Resume. The model must hold the feasible weights and statistics that were saved with the state."""
+    def restore(self, saved: Record) -> None:
+        """Go on from a record of this same setup."""
+        check_same_setup(saved, self.groups, self.algorithm.description)
         shards.reshard(self.model)
-        if state["started"]:
+        run = saved["run"]
+        if run["started"]:
             self.start()
-        self.schedule = Schedule(**state["schedule"])
-        for method, own in zip(self.methods, state["methods"], strict=True):
+        self.schedule = Schedule(**run["schedule"])
+        for method, own in zip(self.methods, run["methods"], strict=True):
             method.load_state_dict(own)
-        self._calibrated = [value.clone() for value in norms.statistics(self._norms)]
-        weights = [shards.scatter(state["x"][target.name], target.parameter) for target in self.targets]
-        _copy(self.live(), weights + state["statistics"])
+        self.weights.load_state_dict(run)
+        self.weights.calibrated = saved.get("calibrated", self.weights.calibrated)
+
+    def warn_if_longer(self, end: Position) -> None:
+        """Warn if a restored recipe had been laid out over a shorter run."""
+        schedule = self.schedule
+        if self.algorithm.needs_length and schedule.share(schedule.latest, end) < schedule.progress - 1e-9:
+            warn(
+                f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
+                "not go back to an earlier phase. To use the whole length, start a new run from its weights."
+            )
 
 
-def _copy(destinations: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    for destination, source in zip(destinations, sources, strict=True):
-        destination.copy_(source)
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    """The parameters of all its groups."""
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+def _total(terms: Iterable[Tensor | None]) -> Tensor | None:
+    given = [term for term in terms if term is not None]
+    return sum(given[1:], given[0]) if given else None

@@ -1,7 +1,7 @@
-"""What every way of training under a constraint has in common."""
+"""What every way of training under a constraint has in common: a clock, and the `Method` interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from typing import Any
@@ -10,9 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from lightning_admm.constraints import QuantizedTensor
 from lightning_admm.core import shards
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.residuals import Residuals
+
+Answers = Iterator[Tensor | QuantizedTensor]
+"""Feasible weights for each target, as `Target.assign` takes them."""
+
+Position = tuple[float, float]
+"""A moment of the run, in epochs and in optimizer steps. The run ends when either reaches its limit."""
 
 
 class Phase(IntEnum):
@@ -49,45 +56,101 @@ class Clock:
     passes: float = 1.0
 
 
+@dataclass
+class Schedule:
+    """Progress from `origin`, where the dense phase ended. It never falls, even if the run is made longer."""
+
+    origin: Position = (0.0, 0.0)
+    latest: Position = (0.0, 0.0)
+    progress: float = 0.0
+
+    def share(self, position: Position, end: Position) -> float:
+        """The share of the way from the origin to the end at which this position lies."""
+        spans = zip(self.origin, position, end, strict=True)
+        shares = ((now - first) / (last - first) if last > first else 1.0 for first, now, last in spans)
+        return round(min(max(shares), 1.0), 12)  # so that it is the same by epochs as by steps
+
+    def tick(
+        self, position: Position, end: Position, stepped: bool, epoch_ended: bool, logged: bool
+    ) -> Clock:
+        """Move to this position if an optimizer has stepped. Steps past the end are not the run's last."""
+        before, now = self.share(self.latest, end), self.share(position, end)
+        if stepped:
+            self.latest, self.progress = position, max(self.progress, now)
+        done = now if stepped else before
+        passes = (self.latest[0] - self.origin[0]) / done if done else 0.0
+        run_ended = now >= 1 and not (stepped and before >= 1)
+        return Clock(self.progress, done - before, stepped, epoch_ended, run_ended, logged, passes)
+
+
 class Method(ABC):
     """Steers the live weights x of some groups between optimizer steps, and knows a feasible answer.
 
     A subclass lists its state by attribute name. `weight_state` names lists with one tensor per
     target, sharded as the weights are. `plain_state` names values that are equal on all ranks.
+
+    Attributes:
+        is_easing_in: Whether training still has more weights than the answer, whose scores thus say little.
+        is_counted: Whether the gradients already hold the penalty's, from `differentiable_penalty`.
     """
 
     phase: Phase
     weight_state: tuple[str, ...] = ()
     plain_state: tuple[str, ...] = ()
     rho: float = 0.0
+    is_easing_in: bool = False
+    is_counted: bool = False
 
     def __init__(self, groups: Sequence[Group]) -> None:
         self.groups = groups
         self.targets = [target for group in groups for target in group.targets]
         self.residuals = Residuals()
 
-    @property
-    def is_easing_in(self) -> bool:
-        """Whether training still has more weights than the answer, whose scores thus say little."""
-        return False
+    def penalty_value(self) -> Tensor | None:
+        """What the method adds to the loss, if anything, outside autograd."""
+        return None
+
+    def differentiable_penalty(self) -> Tensor | None:
+        """The same within autograd. Where its gradient flows back, that is not added again."""
+        return None
+
+    def add_penalty_gradients(self, stepping: set[int], gradient_scale: float | Tensor) -> None:  # noqa: B027
+        """Add the penalty's gradient, times this factor, for the parameters with these ids."""
 
     def observe(self, gradient_scale: float | Tensor) -> None:  # noqa: B027
-        """Look at the gradients, which carry this factor, before an optimizer step."""
+        """Look at the gradients, which carry this factor, just before an optimizer step."""
 
     @abstractmethod
     def advance(self, clock: Clock) -> None:
         """Act on the weights that the latest batch left."""
 
-    @abstractmethod
-    def answer(self) -> Iterator[Tensor]:
-        """Feasible weights for each target, in its own dtype. This changes no state."""
+    def score(self, value: float) -> None:  # noqa: B027
+        """Take note of the metric that the method monitors, after a validation."""
 
-    def by_group(self, values: Sequence[Tensor]) -> Iterator[tuple[Group, Sequence[Tensor]]]:
-        """Split one value per target among the groups."""
-        first = 0
+    @abstractmethod
+    def answer(self) -> Answers:
+        """The weights that would ship now. This changes no state."""
+
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        """The feasible form of other weights than x, such as its moving average. This changes no state."""
+        remaining = iter(weights)
         for group in self.groups:
-            yield group, values[first : first + len(group.targets)]
-            first += len(group.targets)
+            yield from group.quantize([next(remaining) for _ in group.targets])
+
+    def unfinished(self) -> str | None:
+        """Where the method stands, if stopping now would lose steps."""
+        return None
+
+    def review(self) -> None:  # noqa: B027
+        """Warn about what went wrong in a run that has ended."""
+
+    def squared_gradients(
+        self, totals: Sequence[Tensor], gradient_scale: float | Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each target with a gradient: its entry of `totals`, and the finite squares in that dtype."""
+        for target, total in zip(self.targets, totals, strict=True):
+            if (gradient := target.gradient()) is not None:
+                yield total, (gradient / gradient_scale).square_().to(total.dtype).nan_to_num_(0.0, 0.0)
 
     def carried(self) -> Iterator[tuple[Target, Tensor]]:
         """Every tensor of the weight state, with its target."""
@@ -96,13 +159,7 @@ class Method(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """The state as tensors on the CPU, sharded as the weights are, and plain values."""
-        state: dict[str, Any] = {
-            key: {
-                t.name: shards.spread(v, t.parameter).cpu()
-                for t, v in zip(self.targets, getattr(self, key), strict=False)
-            }
-            for key in self.weight_state
-        }
+        state: dict[str, Any] = {key: by_name(self.targets, getattr(self, key)) for key in self.weight_state}
         state |= {key: tree_map_only(Tensor, Tensor.cpu, getattr(self, key)) for key in self.plain_state}
         return state | {"residuals": list(astuple(self.residuals))}
 
@@ -117,4 +174,6 @@ class Method(ABC):
         self.residuals = Residuals(*state["residuals"])
 
 
-Starter = Callable[[Sequence[Group]], Sequence[Method]]
+def by_name(targets: Sequence[Target], values: Sequence[Tensor]) -> dict[str, Tensor]:
+    """A value for each target as a checkpoint holds it: on the CPU, and labelled if it is a shard."""
+    return {t.name: shards.spread(v, t.parameter).cpu() for t, v in zip(targets, values, strict=False)}

@@ -1,6 +1,8 @@
 """Save and restore the global random generators, as tensors and plain values that load safely."""
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,3 +31,13 @@ def set_random_state(state: dict[str, Any], device: torch.device) -> None:
     torch.set_rng_state(state["cpu"].cpu())
     if device.type != "cpu" and device.type in state:
         torch.get_device_module(device).set_rng_state(state[device.type].cpu(), device)
+
+
+@contextmanager
+def same_random_state(device: torch.device) -> Iterator[None]:
+    """Undo the draws that the block makes."""
+    state = random_state(device)
+    try:
+        yield
+    finally:
+        set_random_state(state, device)

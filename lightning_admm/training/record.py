@@ -1,24 +1,25 @@
 """The versioned record that a checkpoint holds beside its feasible `state_dict`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from lightning_admm.core.patterns import listing
+from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError
-from lightning_admm.training.compression import Run
 
 KEY = "lightning_admm"
 VERSION = 1
 
 Record = dict[str, Any]
 
-_FRESH_START = "To start a new run from its weights, load them into the module instead of passing ckpt_path."
+_FRESH_START = "To start a new run from its weights, load them into the module instead of resuming."
 
 
-def describe(run: Run) -> Record:
+def describe(groups: Sequence[Group], method: str) -> Record:
     """The part of the record that says what the weights are. A weights-only checkpoint has no more."""
-    constraints = {t.name: repr(group.constraint) for group in run.groups for t in group.targets}
-    budgets = [[target.name for target in group.targets] for group in run.groups]
-    return {"version": VERSION, "method": run.description, "constraints": constraints, "groups": budgets}
+    constraints = {t.name: repr(group.constraint) for group in groups for t in group.targets}
+    budgets = [[target.name for target in group.targets] for group in groups]
+    return {"version": VERSION, "method": method, "constraints": constraints, "groups": budgets}
 
 
 def check_version(record: Record) -> None:
@@ -30,9 +31,14 @@ def check_version(record: Record) -> None:
         )
 
 
-def check_same_setup(record: Record, run: Run) -> None:
+def check_same_setup(record: Record, groups: Sequence[Group], method: str) -> None:
     """Refuse to resume under other constraints, targets or another method, and name the difference."""
-    now = describe(run)
+    if not (isinstance(record, dict) and record.keys() >= {"version", "run"}):
+        raise SetupError(
+            "This is no state that a run can resume from. Give what Compression.state_dict gave."
+        )
+    check_version(record)
+    now = describe(groups, method)
     old, new = record["constraints"], now["constraints"]
     differences = [
         f"{name} was {old.get(name, 'unconstrained')} and is now {new.get(name, 'unconstrained')}"

@@ -9,10 +9,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torchmetrics.classification import MulticlassAccuracy
 
-from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.errors import SetupError, check_choice, check_number
-from lightning_admm.integration import checks
-from lightning_admm.mixin import ADMMMixin, holder_of
+from lightning_admm.integration import internals
+from lightning_admm.mixin import ADMMMixin
 from lightning_admm.zoo.networks import NETWORKS, build_network
 from lightning_admm.zoo.optimization import LOSSES, build_optimizer, cosine_schedule, step_schedule
 from lightning_admm.zoo.pretrained import load_pretrained
@@ -125,14 +124,13 @@ class Classifier(ADMMMixin, LightningModule):
         """The arguments, with those that start with `pretraining_` in force during a dense phase."""
         given = {name: self.hparams[f"pretraining_{name}"] for name in ("lr", "milestones")}
         dense = {name: value for name, value in given.items() if value is not None}
-        pretraining = checks.find(self.trainer, Pretraining) if dense else None
+        pretraining = internals.find(self.trainer, "Pretraining") if dense else None
         if pretraining and not pretraining.restart_optimizer:
             raise SetupError(
                 f"pretraining_{next(iter(dense))} needs an optimizer for each phase. "
                 "Set Pretraining's restart_optimizer to true."
             )
-        holder = holder_of(self)
-        is_dense = holder.dense_epochs and not (holder.run and holder.run.started)
+        is_dense = pretraining and pretraining.has_own_optimizer(self.trainer)
         return dict(self.hparams) | (dense if is_dense else {})
 
     def _steps_per_epoch(self) -> int:

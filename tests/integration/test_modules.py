@@ -8,7 +8,7 @@ from pathlib import Path
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import LearningRateFinder, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.callbacks import LearningRateFinder, StochasticWeightAveraging
 from lightning.pytorch.core.hooks import CheckpointHooks, ModelHooks
 from lightning.pytorch.tuner import Tuner
 
@@ -72,6 +72,7 @@ def decorated():
         type("WithoutSuper", (Net,), dict.fromkeys(HOOKS, silent)),
         type("MixinLast", (Plain, ADMMMixin), dict.fromkeys(HOOKS, silent)),
         type("OtherBaseFirst", (type("Base", (), dict.fromkeys(HOOKS, silent)), Net), {}),
+        type("WithoutMixin", (Plain,), dict.fromkeys(HOOKS, silent)),
         assigned_to_the_class,
         assigned_to_the_module,
         decorated,
@@ -82,15 +83,6 @@ def test_no_way_of_overriding_hooks_switches_the_mixin_off(make):
     expected = outcome(Net(), "expected")
     assert_equal(outcome(make(), "first"), expected)
     assert_equal(outcome(make(), "second", saved("first", 0)), expected)
-
-
-def test_the_old_package_name_gets_the_import_to_change():
-    pl = pytest.importorskip("pytorch_lightning")
-    with pytest.raises(ValueError, match=r"import lightning\.pytorch as pl"):
-        type("Old", (ADMMMixin, pl.LightningModule), {})
-    module = type("Old", (pl.LightningModule,), {"training_step": silent, "configure_optimizers": silent})()
-    with pytest.raises(ValueError, match=r"import lightning\.pytorch as pl"):
-        pl.Trainer(callbacks=[ADMM(Binary())], logger=False, accelerator="cpu").fit(module, loaders()[0])
 
 
 def test_the_module_can_bring_the_callback():
@@ -148,22 +140,20 @@ def test_a_step_that_writes_to_parameters_can_be_replayed(method):
     assert_equal(*states)
 
 
-def test_a_module_can_be_copied_and_pickled_during_and_after_a_fit():
-    module, copies = Net(), []
+@pytest.mark.parametrize("kind", [Net, Plain])
+def test_a_module_can_be_copied_and_pickled_during_and_after_a_fit(kind):
+    module, copies = kind(), []
     fit(module, ADMM(Binary()), on("on_train_epoch_end", lambda _, m: copies.append(copy.deepcopy(m))))
     assert len(copies) == 3
+    assert copies[0].training_step.__self__ is copies[0]
     module._trainer = None
     assert_equal(pickle.loads(pickle.dumps(module)).state_dict(), module.state_dict())
 
 
-@pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize(
-    "averaging", [WeightAveraging(), StochasticWeightAveraging(0.01)], ids=lambda c: type(c).__name__
-)
-def test_lightnings_averaging_is_refused_at_setup(averaging, order):
+def test_stochastic_weight_averaging_is_refused_at_setup():
     no_start = on("on_fit_start", lambda *_: pytest.fail("The fit began."))
-    with pytest.raises(ValueError, match=f"{type(averaging).__name__} overwrites the weights"):
-        fit(Net(), no_start, *[averaging, ADMM(Binary())][::order])
+    with pytest.raises(ValueError, match=r"StochasticWeightAveraging overwrites the .*use WeightAveraging"):
+        fit(Net(), no_start, StochasticWeightAveraging(0.01), ADMM(Binary()))
 
 
 @pytest.mark.parametrize("order", [1, -1])

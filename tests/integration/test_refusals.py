@@ -22,7 +22,7 @@ from lightning_admm import (
     Sparse,
 )
 from lightning_admm.integration.checks import check_trainer
-from tests.toys import Net, Plain, fit, loaders
+from tests.toys import Net, fit, loaders
 
 
 class NoStep(L.Callback):
@@ -93,11 +93,6 @@ def test_patience_that_cannot_run_out_is_reported(recwarn):
     assert not any("Patience" in str(warning.message) for warning in recwarn)
     with pytest.warns(UserWarning, match="Patience needs 3 validations.*holds 2"):
         fit(Net(), ADMM(Binary(), rho=0.05, inner_stop=rule, every_n_epochs=3), max_epochs=1)
-
-
-def test_a_missing_mixin():
-    with pytest.raises(ValueError, match=r"class Plain\(ADMMMixin, LightningModule\)"):
-        fit(Plain(), NoStep(), ADMM(Binary()))
 
 
 def test_data_without_a_length_needs_max_steps():

@@ -11,6 +11,16 @@ from tests.fixtures.make_checkpoints import CHECKPOINTS, FOLDER, Signs, Tiny, tr
 from tests.runs import assert_equal, on
 from tests.toys import weights
 
+ENDS = torch.load(FOLDER / "resumed-ends.pt", weights_only=True)
+"""The weights that the first release reaches from each checkpoint."""
+
+
+def loss_of(state):
+    torch.manual_seed(0)
+    module, inputs = Tiny(), torch.randn(32, 32)
+    module.load_state_dict(state)
+    return module.eval().training_step((inputs, inputs[:, :4].argmax(1))).item()
+
 
 def obeys(constraint, module):
     if isinstance(constraint, Signs):
@@ -31,10 +41,13 @@ def test_version_1(name):
         if not restored:
             run = holder_of(module).run
             with run.feasible():
-                assert_equal(run.state_dict(), record["run"])
+                assert_equal(run.record(), {k: v for k, v in record.items() if k != "random"})
         restored.append(trainer.current_epoch)
 
     resumed = train(name, on("on_train_epoch_start", compare), path)
     assert restored[0] == CHECKPOINTS[name][2]
     assert obeys(constraint, resumed)
     assert not torch.equal(resumed.net[3].bias, loaded.net[3].bias)
+    if name == "textbook":  # the tolerance is for another processor's rounding
+        assert_equal(dict(resumed.state_dict()), ENDS[name], atol=1e-5)
+    assert loss_of(resumed.state_dict()) <= 1.1 * loss_of(ENDS[name])

@@ -19,17 +19,9 @@ from tests.toys import (
     fit,
     loaders,
     make_trainer,
+    scores,
     weights,
 )
-
-
-def scores(module):
-    images, labels = next(iter(loaders()[1]))
-    with torch.no_grad():
-        logits = module.eval()(images)
-    return (logits.argmax(1) == labels).float().mean().item(), torch.nn.functional.cross_entropy(
-        logits, labels
-    ).item()
 
 
 def test_every_exported_constraint_has_a_case():

@@ -15,7 +15,7 @@ from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.recipes import recipe_for
 from lightning_admm.training.auto.stages import Staged
 from lightning_admm.training.baselines import Unconstrained
-from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.method import Answers, Clock, Method, Phase
 from lightning_admm.training.residuals import Residuals
 
 SURVEY = 0.03
@@ -37,9 +37,8 @@ class Survey(Unconstrained):
         self.squares = [torch.zeros_like(widen(x)) for x in group.weights()]
 
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for target, total in zip(self.targets, self.squares, strict=True):
-            if (gradient := target.gradient()) is not None:
-                total.add_((gradient / gradient_scale).square_().nan_to_num_(0.0, 0.0))
+        for total, squares in self.squared_gradients(self.squares, gradient_scale):
+            total.add_(squares)
 
     def importances(self) -> Sequence[Tensor]:
         """Positive weights for each target. One that has had no gradient counts as the typical one does."""
@@ -52,8 +51,8 @@ class Survey(Unconstrained):
 
         return Lazy(importance, self.targets, self.squares, means)
 
-    def answer(self) -> Iterator[Tensor]:
-        return self.groups[0].project(self.groups[0].weights(), self.importances())
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        return self.groups[0].quantize(weights, self.importances())
 
 
 class Budgeted(Method):
@@ -72,10 +71,7 @@ class Budgeted(Method):
         self.phase = min((method.phase for method in self.methods), default=Phase.UNCONSTRAINED)
         self.rho = max(method.rho for method in self.methods)
         self.residuals = sum((method.residuals for method in self.methods), Residuals())
-
-    @property
-    def is_easing_in(self) -> bool:
-        return not self.plan or any(method.is_easing_in for method in self.methods)
+        self.is_easing_in = not self.plan or any(method.is_easing_in for method in self.methods)
 
     def _choose(self, survey: Survey) -> None:
         budget, importances = self.group.constraint, survey.importances()
@@ -113,13 +109,24 @@ class Budgeted(Method):
         """Weights that have diverged get no plan, and the run's own check then names them."""
         return all(whole.isfinite().all() for whole in self.group.wholes(self.group.weights()))
 
-    def answer(self) -> Iterator[Tensor]:
-        """The layers' own answers, trimmed in the rare case that they take more than was planned."""
-        answers = [answer for method in self.methods for answer in method.answer()]
-        stakes = [
-            y.new_tensor(stake, dtype=torch.float32) for y, stake in zip(answers, self.stakes, strict=False)
-        ]
-        return self.group.project(answers, stakes) if self.plan else iter(answers)
+    def answer(self) -> Answers:
+        return self._trimmed([answer for method in self.methods for answer in method.answer()])
+
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        own = dict(zip(self.targets, weights, strict=True))
+        return self._trimmed([y for m in self.methods for y in m.project([own[t] for t in m.targets])])
+
+    def _trimmed(self, answers: Sequence[Any]) -> Answers:
+        """The layers' own answers, unless, as is rare, they take more bytes than were planned."""
+        if not self.plan:
+            yield from answers
+            return
+        ys = [target.stored(answer) for target, answer in zip(self.targets, answers, strict=True)]
+        stakes = [y.new_tensor(stake, dtype=torch.float32) for y, stake in zip(ys, self.stakes, strict=True)]
+        for target, answer, y, new in zip(
+            self.targets, answers, ys, self.group.quantize(ys, stakes), strict=True
+        ):
+            yield answer if torch.equal(target.stored(new), y) else new
 
     def carried(self) -> Iterator[tuple[Target, Tensor]]:
         return (pair for method in self.methods for pair in method.carried())
@@ -145,12 +152,5 @@ def _with_spare(option: Option) -> Option:
 class _Free(Unconstrained):
     """A layer that the plan leaves dense."""
 
-    def answer(self) -> Iterator[Tensor]:
-        return iter(self.groups[0].weights())
-
-
-def auto_method(group: Group) -> Method:
-    """The tuning-free method for a group."""
-    if isinstance(group.constraint, BoundBudget):
-        return Budgeted(group)
-    return Staged(group, recipe_for(group.constraint))
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        return iter(weights)

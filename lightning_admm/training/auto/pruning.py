@@ -1,4 +1,4 @@
-"""The ADMM stage of the recipes, whose penalty is a proximal step after the optimizer's."""
+"""A sparsity's stages: ADMM, whose penalty is a proximal step after the optimizer's, then a fixed mask."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Joint, Sparsity
 from lightning_admm.constraints.tensors import Lazy, indicator, widen
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.stages import Stage
-from lightning_admm.training.method import Clock, Phase
+from lightning_admm.training.method import Answers, Clock, Phase
 from lightning_admm.training.residuals import Residuals, measure
 
 _LARGEST_PULL = 0.5
@@ -53,22 +52,20 @@ class Pruning(Stage):
 
     def __init__(self, group: Group, pull: Pull) -> None:
         super().__init__(group)
-        sparsity = group.constraint.sparsity if isinstance(group.constraint, Joint) else group.constraint
-        assert isinstance(sparsity, Sparsity)
+        sparsity = group.constraint.sparsity_part
+        assert sparsity is not None
         self.sparsity, self.pull, self.rho, self.iterations = sparsity, pull, pull.first, 0
         self.lam = [torch.zeros_like(widen(x)) for x in group.weights()]
         self.pruned = [torch.zeros_like(x, dtype=torch.bool) for x in group.weights()]
         self.squares = [torch.zeros_like(x, dtype=torch.bfloat16) for x in group.weights()]
 
     @property
-    def is_easing_in(self) -> bool:
+    def is_easing_in(self) -> bool:  # type: ignore[override]
         return self.iterations < self.pull.tight_from * self.pull.iterations
 
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for target, mean in zip(self.targets, self.squares, strict=True):
-            if (gradient := target.gradient()) is not None:
-                squares = (gradient / gradient_scale).square_()
-                mean.lerp_(squares.to(mean.dtype).nan_to_num_(0.0, 0.0), _MEMORY)
+        for mean, squares in self.squared_gradients(self.squares, gradient_scale):
+            mean.lerp_(squares, _MEMORY)
 
     def importances(self) -> Sequence[Tensor]:
         """The weights of the norm. They are positive, even where no gradient has arrived."""
@@ -111,9 +108,27 @@ class Pruning(Stage):
     def _shifted(self) -> Sequence[Tensor]:
         return Lazy(lambda x, lam: shifted(x, lam, self.rho), self.group.weights(), self.lam)
 
-    def answer(self) -> Iterator[Tensor]:
-        return self.group.project(self._shifted(), self.importances())
+    def answer(self) -> Answers:
+        return self.group.quantize(self._shifted(), self.importances())
 
     def close(self) -> None:
         for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
             x.masked_fill_(pruned, 0)
+
+
+class FixedMask(Stage):
+    """The weights that are zero at the start stay zero, and the rest train."""
+
+    phase = Phase.FIXED_MASK
+    weight_state = ("pruned",)
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self.pruned = [x == 0 for x in group.weights()]
+
+    def advance(self, clock: Clock) -> None:
+        for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
+            x.mul_(indicator(~pruned, x))
+
+    def answer(self) -> Answers:
+        return map(lambda x, pruned: x.masked_fill(pruned, 0), self.group.weights(), self.pruned)

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from lightning_admm.constraints import Binary, Constraint, Grid, Joint, Sparsity
-from lightning_admm.training.auto.pruning import Pruning, Pull
+from lightning_admm.constraints import Binary, Constraint, Grid
+from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.stages import Recipe, StageMaker
-from lightning_admm.training.auto.straight_through import FixedMask, GridStraightThrough, StraightThrough
+from lightning_admm.training.auto.straight_through import GridStraightThrough, StraightThrough
 
 _PRUNING = partial(Pruning, pull=Pull())
 _COARSE = 7  # the largest code of 3 bits
@@ -21,10 +21,9 @@ def _on_grid(grid: Grid, pull: float) -> StageMaker:
 
 def recipe_for(constraint: Constraint) -> Recipe:
     """The stages for a set."""
-    if isinstance(constraint, Sparsity):
-        return Recipe([(0.6, _PRUNING), (1.0, FixedMask)])
-    if isinstance(constraint, Joint):
-        return Recipe([(0.4, _PRUNING), (1.0, _on_grid(constraint.grid, pull=1.0))])
-    if isinstance(constraint, Grid):
-        return Recipe([(1.0, _on_grid(constraint, pull=1.0 if isinstance(constraint, Binary) else 2.5))])
-    return Recipe([(1.0, StraightThrough)])
+    grid, is_sparse = constraint.grid_part, constraint.sparsity_part is not None
+    if grid is None:
+        return Recipe([(0.6, _PRUNING), (1.0, FixedMask)] if is_sparse else [(1.0, StraightThrough)])
+    if is_sparse:
+        return Recipe([(0.4, _PRUNING), (1.0, _on_grid(grid, pull=1.0))])
+    return Recipe([(1.0, _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5))])

@@ -1,14 +1,14 @@
 """What the stages of the tuning-free recipes share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor
 
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.training.auto import stride
-from lightning_admm.training.method import Clock, Method
+from lightning_admm.training.auto.preconditioning import Preconditioner, first_marks, precondition_
+from lightning_admm.training.method import Answers, Clock, Method
 
 
 class Stage(Method):
@@ -32,19 +32,20 @@ class Stage(Method):
     def close(self) -> None:
         """Hand over to the next stage."""
 
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        masked = [z.masked_fill(pruned, 0) for z, pruned in zip(weights, self.pruned, strict=False)]
+        return self.group.quantize(masked or weights)
 
-class StageMaker(Protocol):
-    """Starts a stage."""
 
-    def __call__(self, group: Group, /) -> Stage: ...
+StageMaker = Callable[[Group], Stage]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Stages, each with the share of the run at which it ends, and the rule that reshapes the steps."""
+    """Stages, each with the share of the run at which it ends, and the rule for the steps."""
 
     stages: Sequence[tuple[float, StageMaker]]
-    steps: stride.Stride = field(default_factory=stride.Stride)
+    steps: Preconditioner = field(default_factory=Preconditioner)
 
 
 class Staged(Method):
@@ -55,7 +56,7 @@ class Staged(Method):
     def __init__(self, group: Group, recipe: Recipe) -> None:
         super().__init__([group])
         self.recipe = recipe
-        self.marks = stride.first_marks(group)
+        self.marks = first_marks(group)
         self._enter(0)
 
     def _enter(self, index: int) -> None:
@@ -65,10 +66,7 @@ class Staged(Method):
 
     def _mirror(self) -> None:
         self.phase, self.rho, self.residuals = self.stage.phase, self.stage.rho, self.stage.residuals
-
-    @property
-    def is_easing_in(self) -> bool:
-        return self.stage.is_easing_in
+        self.is_easing_in = self.stage.is_easing_in
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         self.stage.before = self.stage.before or [target.x.clone() for target in self.targets]
@@ -89,15 +87,18 @@ class Staged(Method):
         for i, before in enumerate(stage.before):
             pruned = stage.pruned[i] if stage.pruned else None
             moved.append(
-                stride.reshape_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
+                precondition_(self.recipe.steps, self.targets[i], before, pruned, self.marks[i], clock)
             )
         start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
         progress = min((clock.progress - start) / (end - start), 1.0)
         stage.advance(Clock(progress, clock.pace / (end - start), logged=clock.logged, passes=clock.passes))
         self._mirror()
 
-    def answer(self) -> Iterator[Tensor]:
+    def answer(self) -> Answers:
         return self.stage.answer()
+
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        return self.stage.project(weights)
 
     def carried(self) -> Iterator[tuple[Target, Tensor]]:
         return self.stage.carried()

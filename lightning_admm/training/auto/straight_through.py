@@ -1,24 +1,32 @@
-"""The stages that end a recipe. Neither is ADMM: the network trains at feasible weights."""
+"""Quantization-aware training with the straight-through estimator. This stage is no ADMM.
 
-from collections.abc import Iterator
+A grid's scales are learned from the loss, by Adam on their logarithms. Scales that are only fitted to
+the latent weights grow as those drift outwards, whatever the loss wants.
+"""
 
+from collections.abc import Iterator, Sequence
+
+import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Grid, Joint
-from lightning_admm.constraints.tensors import indicator, widen
+from lightning_admm.constraints import Grid
+from lightning_admm.constraints.tensors import widen
 from lightning_admm.core.targets import Group
-from lightning_admm.training.auto import learned_scales, stride
+from lightning_admm.training.auto.preconditioning import cosine, novelty, rate_at
 from lightning_admm.training.auto.stages import Stage
-from lightning_admm.training.method import Clock, Phase
+from lightning_admm.training.method import Answers, Clock, Phase
 from lightning_admm.training.residuals import Residuals, measure
 
 _LARGEST_PULL = 0.5
+_MOMENTUM = 0.1
+_MEMORY = 0.01
+_CHANCE = 0.1
 _PASSES = 6  # with more epochs scales learn more slowly, as they would only make a network overconfident
 
 
 def _fading_pull(rate: float, clock: Clock) -> float:
     """The share of the way that one step covers, for a rate over the stage that fades to its end."""
-    return min(rate * clock.pace * stride.cosine(clock.progress), _LARGEST_PULL)
+    return min(rate * clock.pace * cosine(clock.progress), _LARGEST_PULL)
 
 
 class StraightThrough(Stage):
@@ -36,27 +44,31 @@ class StraightThrough(Stage):
         super().__init__(group)
         self.pull, self.latent = pull, group.copy_of_weights()
         self.prepare()
-        group.assign(self.answer())
+        for target, y in zip(self.targets, self._ys(), strict=True):
+            target.x.copy_(y)
 
     def prepare(self) -> None:
         """Set up what `answer` needs beside the latent weights."""
 
     def follow(self, clock: Clock) -> Iterator[Tensor]:
         """The new y after a step."""
-        return self.answer()
+        return self._ys()
 
-    def answer(self) -> Iterator[Tensor]:
-        return self.group.project(self.latent)
+    def _ys(self) -> Iterator[Tensor]:
+        return (target.stored(y) for target, y in zip(self.targets, self.answer(), strict=True))
+
+    def answer(self) -> Answers:
+        return self.group.quantize(self.latent)
 
     def advance(self, clock: Clock) -> None:
-        before, k, sums = self.before or list(self.answer()), _fading_pull(self.pull, clock), []
+        before, k, sums = self.before or list(self._ys()), _fading_pull(self.pull, clock), []
         for x, y, latent in zip(self.group.weights(), before, self.latent, strict=True):
             latent.add_(widen(x) - y).lerp_(widen(y), k)
         for i, (target, y) in enumerate(zip(self.targets, self.follow(clock), strict=True)):
             if clock.logged:
                 sums.append(measure(self.group.constraint, target, self.latent[i], y, before[i]))
             target.x.copy_(y)
-        self.residuals = Residuals.read(sums, rho=0.0)
+        self.residuals = Residuals.read(sums, rho=0.0) if sums else Residuals()
 
 
 class GridStraightThrough(StraightThrough):
@@ -80,42 +92,40 @@ class GridStraightThrough(StraightThrough):
         super().__init__(group, pull)
 
     def prepare(self) -> None:
-        constraint = self.group.constraint
-        grid = constraint.grid if isinstance(constraint, Joint) else constraint
-        assert isinstance(grid, Grid)
-        self.grid, self.pruned = grid, [x == 0 for x in self.latent if isinstance(constraint, Joint)]
+        grid, is_sparse = self.group.constraint.grid_part, self.group.constraint.sparsity_part is not None
+        assert grid is not None
+        self.grid, self.pruned = grid, [x == 0 for x in self.latent if is_sparse]
         self.scales = [widen(grid.scales(t.whole(t.x), self._kept(i))) for i, t in enumerate(self.targets)]
-        self.moments = [learned_scales.first_moments(scales) for scales in self.scales]
+        self.moments = [first_moments(scales) for scales in self.scales]
         self.guesses = list(self.scales)
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for i, target in enumerate(self.targets):
             if self.grid.scale is not None and (gradient := target.gradient()) is not None:
                 terms = target.whole((gradient * self.before[i]).div_(gradient_scale))
-                self._slopes[i] = learned_scales.slopes(self.grid, terms)
+                self._slopes[i] = scale_slopes(self.grid, terms)
 
     def follow(self, clock: Clock) -> Iterator[Tensor]:
         k = _fading_pull(self.drift, clock)
-        rate = self.rate * stride.rate(clock) * stride.novelty(clock, _PASSES)
+        rate = self.rate * rate_at(clock) * novelty(clock, _PASSES)
         for i, target in enumerate(self.targets):
             latent = target.whole(self.latent[i])
             moved = self.moved[i].to(latent.dtype) if self.moved else latent.new_zeros(())
             if i in self._slopes:
-                factors = learned_scales.factors(self.moments[i], self._slopes.pop(i), moved * rate)
+                factors = scale_factors(self.moments[i], self._slopes.pop(i), moved * rate)
                 latent, self.scales[i] = self.grid.scaled(latent, factors), self.scales[i] * factors
                 self.latent[i] = target.part(latent)
             self.guesses[i] = self.scales[i]
             codes = self._codes(i, latent)
             if self.grid.scale is not None:
-                way = learned_scales.downhill(
-                    self.moments[i], self.grid.refit(latent, codes) - self.scales[i]
-                )
+                way = downhill(self.moments[i], self.grid.refit(latent, codes) - self.scales[i])
                 self.scales[i] = self.scales[i].addcmul(way, moved, value=k)
-            yield self._decoded(i, codes)
+            yield target.part(self.grid.decode(codes, self.scales[i].to(target.parameter.dtype)))
 
-    def answer(self) -> Iterator[Tensor]:
+    def answer(self) -> Answers:
         for i, target in enumerate(self.targets):
-            yield self._decoded(i, self._codes(i, target.whole(self.latent[i])))
+            codes = self._codes(i, target.whole(self.latent[i]))
+            yield self.grid.quantized(codes, self.scales[i].to(target.parameter.dtype))
 
     def _kept(self, index: int) -> Tensor | None:
         return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
@@ -127,24 +137,32 @@ class GridStraightThrough(StraightThrough):
             return codes
         return codes.mul_(kept & (2 * latent.abs() > self.grid.decode(codes, self.guesses[index]).abs()))
 
-    def _decoded(self, index: int, codes: Tensor) -> Tensor:
-        target = self.targets[index]
-        return target.part(self.grid.decode(codes, self.scales[index].to(target.parameter.dtype)))
+
+def scale_slopes(grid: Grid, terms: Tensor) -> Tensor:
+    """For each scale s, the sum of its terms y ∂f/∂y, which is ∂f/∂log s, stacked on a square for it.
+
+    The square includes a share of what unrelated signs would give. Under a normalization layer the slope
+    is mere rounding error, which thus moves nothing.
+    """
+    rows = grid.rows(terms)
+    slope, chance = rows.sum(1, keepdim=True), torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    return torch.stack([slope, slope.square() + _CHANCE * chance.square()]).nan_to_num_(0.0, 0.0, 0.0)
 
 
-class FixedMask(Stage):
-    """The weights that are zero at the start stay zero, and the rest train."""
+def first_moments(scales: Tensor) -> list[Tensor]:
+    """The running means of the slope, of its square, and of 1, which corrects for their start at 0."""
+    return [torch.zeros_like(scales), torch.zeros_like(scales), scales.new_zeros(())]
 
-    phase = Phase.FIXED_MASK
-    weight_state = ("pruned",)
 
-    def __init__(self, group: Group) -> None:
-        super().__init__(group)
-        self.pruned = [x == 0 for x in group.weights()]
+def scale_factors(moments: Sequence[Tensor], seen: Tensor, rate: Tensor) -> Tensor:
+    """What one step multiplies the scales by, given their `scale_slopes`. This updates the moments."""
+    mean, square, weight = moments
+    mean.lerp_(seen[0], _MOMENTUM)
+    square.lerp_(seen[1], _MEMORY)
+    weight.mul_(1 - _MEMORY).add_(_MEMORY)
+    return (mean * (weight / square).sqrt()).nan_to_num_(0.0, 0.0, 0.0).mul_(-rate).exp_()
 
-    def advance(self, clock: Clock) -> None:
-        for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
-            x.mul_(indicator(~pruned, x))
 
-    def answer(self) -> Iterator[Tensor]:
-        return map(lambda x, pruned: x.masked_fill(pruned, 0), self.group.weights(), self.pruned)
+def downhill(moments: Sequence[Tensor], changes: Tensor) -> Tensor:
+    """These changes of the scales, but for those that the mean slope says would raise the loss."""
+    return changes.masked_fill(changes.sign() * moments[0] > 0, 0)

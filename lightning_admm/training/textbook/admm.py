@@ -1,7 +1,7 @@
 """ADMM as the papers state it: the penalty joins the loss, and there is no heuristic."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,47 +10,18 @@ from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.core import shards
 from lightning_admm.core.iteration import dual_update_, penalty
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.errors import SetupError, check_number
-from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.errors import SetupError, warn
+from lightning_admm.training.method import Answers, Clock, Method, Phase
 from lightning_admm.training.residuals import Residuals, measure
 from lightning_admm.training.textbook import penalty as fused
-from lightning_admm.training.textbook.diagnosis import Iteration
-from lightning_admm.training.textbook.inner_stop import Inexact, InnerStop, Patience
-from lightning_admm.training.textbook.updates import Update
+from lightning_admm.training.textbook.diagnosis import Iteration, diagnose
+from lightning_admm.training.textbook.inner_stop import Inexact, Patience
+from lightning_admm.training.textbook.settings import Settings
 
 _HISTORY = 200
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of textbook ADMM. `next_rho` gives ρ after each iteration."""
-
-    rho: float
-    every_n_epochs: int | None = None
-    every_n_steps: int | None = None
-    update: Update = field(default_factory=Update)
-    inner_stop: InnerStop | None = None
-    order: str = "dual-first"
-    offload: bool = False
-    next_rho: Callable[[float, Residuals], float] | None = None
-
-    def __post_init__(self) -> None:
-        if self.every_n_epochs is not None and self.every_n_steps is not None:
-            raise SetupError("every_n_epochs and every_n_steps both set the length of an x-update. Give one.")
-        for name in ("every_n_epochs", "every_n_steps"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), 1, whole=True)
-        if not isinstance(self.update, Update):
-            raise SetupError(f"update is {self.update!r}. Set it to Randomized(p), Soft(beta) or None.")
-        if not isinstance(self.inner_stop, InnerStop | None):
-            raise SetupError(
-                f"inner_stop is {self.inner_stop!r}. Set it to Inexact(gamma), Patience(monitor, n) or None."
-            )
-        if isinstance(self.inner_stop, Inexact) and self.rho <= self.inner_stop.mu:
-            raise SetupError(
-                f"Inexact's test can never be met, as rho={self.rho:g} is not above "
-                f"mu={self.inner_stop.mu:g}. Raise rho or lower mu."
-            )
+# Besides at its end, a run is diagnosed half-way, once it has had this many iterations.
+_EARLIEST = 10
+_EARLIEST_IN_AN_ENDLESS_RUN = 100
 
 
 class Textbook(Method):
@@ -70,9 +41,9 @@ class Textbook(Method):
         "gradient_square",
     )
 
-    def __init__(self, groups: Sequence[Group], settings: Settings, rho: float | None = None) -> None:
+    def __init__(self, groups: Sequence[Group], settings: Settings) -> None:
         super().__init__(groups)
-        self.settings, self.rho, self.first_rho = settings, rho or settings.rho, settings.rho
+        self.settings, self.rho, self.first_rho = settings, settings.first_rho or settings.rho, settings.rho
         self.seed = shards.from_every_rank(torch.initial_seed())[0] % 2**31
         self.iterations = self.inner_steps = self.inner_epochs = 0
         self.scores: list[float] = []
@@ -87,7 +58,9 @@ class Textbook(Method):
         self.x_previous = [
             self._stored(t.x) for t in self.targets if isinstance(settings.inner_stop, Inexact)
         ]
-        self.ending = self.is_mid_epoch = self._solved = False
+        self._clock, self._solved = Clock(), False
+        # A schedule of ρ may yet bring the remedy, so only the end of its run is diagnosed.
+        self._looked, self._diagnosed = settings.next_rho is not None, not settings.diagnose
         self._counted: set[Target] = set()
 
     def _stored(self, value: Tensor) -> Tensor:
@@ -99,12 +72,10 @@ class Textbook(Method):
             yield target, y.to(target.parameter.device), lam.to(target.parameter.device)
 
     @property
-    def is_counted(self) -> bool:
-        """Whether the gradients already hold a penalty from `differentiable_penalty`."""
+    def is_counted(self) -> bool:  # type: ignore[override]
         return bool(self._counted)
 
     def penalty_value(self) -> Tensor:
-        """The penalty, outside autograd."""
         alike: dict[object, list[int]] = {}
         for i, target in enumerate(self.targets):
             alike.setdefault(shards.layout(target.parameter), []).append(i)
@@ -118,7 +89,11 @@ class Textbook(Method):
         return sum(values[1:], values[0])
 
     def differentiable_penalty(self) -> Tensor:
-        """The penalty. Where its gradient flows back, `add_gradients` does not add that again."""
+        if any(target.is_sharded for target in self.targets):
+            raise SetupError(
+                "admm_penalty() and penalty() need whole weights, and these are sharded. "
+                "Drop the call: the penalty is added for you."
+            )
         values = []
         for target, y, lam in self._terms():
             gap = target.parameter - y
@@ -127,11 +102,10 @@ class Textbook(Method):
             values.append(penalty(gap, lam, self.rho))
         return torch.stack(values).sum()
 
-    def add_gradients(self, parameters: Collection[Tensor], scale: float | Tensor) -> None:
-        """Add the penalty's gradient, times `scale`, for those targets that are among `parameters`."""
-        stepping, terms = {id(parameter) for parameter in parameters}, []
+    def add_penalty_gradients(self, stepping: set[int], gradient_scale: float | Tensor) -> None:
+        terms = []
         if not self.inner_steps:
-            self._measure_gradient(stepping, scale)
+            self._measure_gradient(stepping, gradient_scale)
         for target, y, lam in zip(self.targets, self.y, self.lam, strict=True):
             if id(target.parameter) not in stepping:
                 continue
@@ -139,7 +113,9 @@ class Textbook(Method):
                 self._counted.remove(target)
             elif target.parameter.requires_grad:
                 terms.append((target.x, y, lam, shards.local_gradient(target.parameter)))
-        fused.add_gradients_(terms, self.rho, scale)
+        fused.add_gradients_(terms, self.rho, gradient_scale)
+        if isinstance(rule := self.settings.inner_stop, Inexact):
+            self._solved = rule.is_met(*self._inexact_norms(gradient_scale), self.rho)  # type: ignore[call-arg]
 
     def _measure_gradient(self, stepping: Collection[int], scale: float | Tensor) -> None:
         """Note ‖∇f‖² for the diagnosis, without waiting for the device."""
@@ -157,29 +133,55 @@ class Textbook(Method):
                 square if self.gradient_square is None else square.max(self.gradient_square)
             )
 
-    def observe(self, gradient_scale: float | Tensor) -> None:
-        rule = self.settings.inner_stop
-        if not isinstance(rule, Inexact):
-            return
+    def _inexact_norms(self, gradient_scale: float | Tensor) -> list[float]:
+        """‖∇ₓL‖, ‖x − y‖ and ‖x − x_previous‖."""
         squares = torch.zeros(3, dtype=torch.float64)
         for (target, y, _), previous in zip(self._terms(), self.x_previous, strict=True):
             scaled = target.gradient()
             gradient = torch.zeros_like(widen(y)) if scaled is None else scaled / gradient_scale
             vectors = (gradient, target.x - y, target.x - previous.to(y.device))
             squares += shards.total(torch.stack([v.square().sum() for v in vectors]), target.parameter).cpu()
-        gradient_norm, gap, moved = squares.sqrt().tolist()
-        self._solved = rule.is_met(gradient_norm, gap, moved, self.rho)
+        return squares.sqrt().tolist()
 
     def advance(self, clock: Clock) -> None:
         self.inner_steps += clock.stepped
         self.inner_epochs += clock.epoch_ended
-        self.ending, self.is_mid_epoch = clock.run_ended, not clock.epoch_ended
+        self._clock = clock
         if clock.stepped:
             self._counted.clear()
         steps, epochs = self.settings.every_n_steps, self.settings.every_n_epochs
         due = self.inner_steps >= steps if steps else self.inner_epochs >= (epochs or 1)
         if self.inner_steps and (due or self._solved):
             self.iterate()
+        is_halfway = self.iterations >= _EARLIEST and clock.progress >= 0.5
+        is_endless = self.iterations >= _EARLIEST_IN_AN_ENDLESS_RUN and not clock.progress
+        if not self._looked and (is_halfway or is_endless):
+            self._looked = True
+            self._diagnose()
+
+    def _diagnose(self) -> None:
+        if not self._diagnosed and (message := diagnose(self.history)):
+            self._diagnosed = True
+            warn(message)
+
+    def unfinished(self) -> str | None:
+        where = f"in ADMM iteration {self.iterations + 1}, whose steps the weights do not reflect"
+        return where if self.inner_steps else None
+
+    def review(self) -> None:
+        self._diagnose()
+        if self._clock.run_ended and not (self._clock.epoch_ended or self.settings.every_n_steps):
+            warn(
+                "max_steps cut the schedule short in the middle of an epoch, so the last x-update was "
+                "shorter than the others. The weights are feasible. To count x-updates in steps, set "
+                "every_n_steps."
+            )
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if self.first_rho != (rho := self.settings.rho):
+            warn(f"The checkpoint began at rho={self.first_rho:g}. This run goes on at rho={rho:g}.")
+            self.rho = self.first_rho = rho
 
     def score(self, value: float) -> None:
         """Note the monitored metric, and end the x-update if `Patience` has run out."""
@@ -234,10 +236,9 @@ class Textbook(Method):
             ascend()
         return Residuals.read(sums, self.rho)
 
-    def answer(self) -> Iterator[Tensor]:
+    def answer(self) -> Answers:
         """P(y). If the run ends within an x-update, y is what closing that x-update gives."""
         ys = list(self.y)
-        if self.inner_steps and (self.ending or isinstance(self.settings.inner_stop, Patience)):
+        if self.inner_steps and (self._clock.run_ended or isinstance(self.settings.inner_stop, Patience)):
             self._update(ys, [lam.clone() for lam in self.lam])
-        for group, own in self.by_group(ys):
-            yield from group.project(own)
+        return self.project(ys)

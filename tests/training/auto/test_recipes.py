@@ -7,8 +7,8 @@ import torch
 from torch.utils.data import DataLoader
 
 from lightning_admm import ADMM, Binary, NofM, Sparse, Uniform
-from lightning_admm.training.auto.learned_scales import slopes
-from lightning_admm.training.auto.whitening import first_spectrum, whitened
+from lightning_admm.training.auto.preconditioning import first_spectrum, whitened
+from lightning_admm.training.auto.straight_through import scale_slopes
 from tests.toys import Net, Plain, fit, loaders, weights
 
 STEPS = 120
@@ -104,7 +104,7 @@ def test_the_slopes_of_group_scales_are_those_of_autograd():
     grid, logs = Uniform(2, scale=4), torch.zeros(6, 1, requires_grad=True)
     y = grid.scaled(grid.project(torch.randn(3, 7)), logs.exp())
     gradient, expected = torch.autograd.grad(y.sin().sum().square(), [y, logs])
-    torch.testing.assert_close(slopes(grid, gradient * y.detach())[0], expected)
+    torch.testing.assert_close(scale_slopes(grid, gradient * y.detach())[0], expected)
 
 
 def test_scales_under_a_normalization_stay_where_they_are():

@@ -32,7 +32,7 @@ class Quadratic(ADMMMixin, L.LightningModule):
         return self.f(self.x[0])
 
     def on_train_batch_end(self, *_):
-        method = holder_of(self).run.textbook
+        method = holder_of(self).run.methods[0]
         if method.iterations > len(self.seen):
             state = (self.x.detach(), method.y[0], method.lam[0])
             self.seen.append((*(value[0].clone() for value in state), self.global_step))
@@ -123,7 +123,7 @@ def test_patience_ends_an_x_update_after_n_validations_without_a_new_best(mode, 
             self.log("score", sign * float(scores[self.current_epoch]))
 
         def on_train_epoch_end(self):
-            iterations.append(holder_of(self).run.textbook.iterations)
+            iterations.append(holder_of(self).run.methods[0].iterations)
 
     rule = Patience("score", 2, mode=mode)
     fit(Scripted(), ADMM(Lattice(0.1), rho=0.1, every_n_epochs=50, inner_stop=rule), max_epochs=len(scores))

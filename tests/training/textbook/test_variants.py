@@ -130,7 +130,7 @@ def test_admm_r_keeps_y_itself_feasible(constraint):
 
     class Watched(Net):
         def on_train_epoch_end(self):
-            seen.append(holder_of(self).run.textbook.y[0].clone())
+            seen.append(holder_of(self).run.methods[0].y[0].clone())
 
     trained(ADMM(constraint, rho=RHO, update=Randomized(0.5)), module=Watched().double())
     assert all(torch.equal(constraint.project(y), y) for y in seen)

@@ -1,10 +1,15 @@
-"""Reshape the optimizer's steps of the constrained weights: whiten them, and set their length.
+"""Precondition the optimizer's steps of the constrained weights: whiten them, and set their length.
 
 A projection moves the weights by a distance d, and to repair that they must travel about as far. A
 learning rate that suits dense training is often too low for it, most of all in a short run.
+
+A layer's inputs are correlated, so most of a step S lies in a few directions, and those limit its
+length. Whitening applies (SᵀS)^(−power) in the leading eigenvectors of a running mean of SᵀS, as Shampoo
+does in all of them. Eigenvalues are in units of their mean, so the steps' size plays no part.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
@@ -12,19 +17,20 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.tensors import indicator, widen
-from lightning_admm.core import shards
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.training.auto import whitening
 from lightning_admm.training.method import Clock
 
 _MEMORY = 0.1
 _FEWEST_STEPS = 100
 _LARGEST_GAIN = 1000.0
 _FAR = 1 / 3
+_RANK = 16
+_SPECTRUM_MEMORY = 0.03
+_DAMPING = 0.05
 
 
 @dataclass(frozen=True)
-class Stride:
+class Preconditioner:
     """The constants of the rule.
 
     Attributes:
@@ -44,14 +50,14 @@ class Stride:
         if is_extended(clock):
             return torch.ones_like(length)
         least = min((1 - _midway(clock)) / self.cooldown, 1.0) if self.cooldown else 1.0
-        wanted = self.reach * novelty(clock, self.passes) * rate(clock)
+        wanted = self.reach * novelty(clock, self.passes) * rate_at(clock)
         return (wanted * distance / length).nan_to_num_(0.0).clamp_(least, _LARGEST_GAIN)
 
     def power(self, relative_distance: Tensor, clock: Clock) -> Tensor:
-        """It fades to the end, and is small where the projection did little harm."""
+        """It fades to the end, and is small where the projection moved the weights little."""
         fading = 0.0 if is_extended(clock) else min(2 * (1 - _midway(clock)), 1.0)
-        harm = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
-        return harm * (self.whitening * novelty(clock, self.passes) * fading)
+        farness = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
+        return farness * (self.whitening * novelty(clock, self.passes) * fading)
 
 
 class Marks(TypedDict):
@@ -67,7 +73,7 @@ def cosine(progress: float) -> float:
     return (1 + math.cos(math.pi * progress)) / 2
 
 
-def rate(clock: Clock) -> float:
+def rate_at(clock: Clock) -> float:
     """1 / √T, fading over the run. Random steps of this size add up to about 1."""
     return math.sqrt(min(clock.pace, 1 / _FEWEST_STEPS)) * cosine(_midway(clock))
 
@@ -89,7 +95,7 @@ def _midway(clock: Clock) -> float:
 def norms(target: Target, *parts: Tensor) -> Tensor:
     """The norms of tensors that are sharded as the target is."""
     squares = torch.stack([torch.linalg.vector_norm(widen(part)) for part in parts]).square_()
-    return shards.total(squares, target.parameter).sqrt()
+    return target.total(squares).sqrt()
 
 
 def first_marks(group: Group) -> list[Marks]:
@@ -97,15 +103,15 @@ def first_marks(group: Group) -> list[Marks]:
     marks = []
     for target, y in zip(group.targets, group.project(group.weights()), strict=True):
         distance = norms(target, target.x - y)[0]
-        spectrum = whitening.first_spectrum(target.shape, distance)
+        spectrum = first_spectrum(target.shape, distance)
         marks.append(Marks(distance=distance, mean=torch.zeros_like(distance), spectrum=spectrum))
     return marks
 
 
-def reshape_(
-    stride: Stride, target: Target, before: Tensor, pruned: Tensor | None, marks: Marks, clock: Clock
+def precondition_(
+    rule: Preconditioner, target: Target, before: Tensor, pruned: Tensor | None, marks: Marks, clock: Clock
 ) -> Tensor:
-    """Reshape the step that the target took from `before`, but for its pruned entries.
+    """Precondition the step that the target took from `before`, but for its pruned entries.
 
     Returns:
         Whether the optimizer moved the target at all.
@@ -119,11 +125,41 @@ def reshape_(
     length, size = norms(target, step, before)
     mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * (length > 0))
     distance = torch.minimum(marks["distance"], size)
-    gain, turned = stride.gain(distance, mean, clock), step
-    if stride.whitening and len(marks["spectrum"][1]):
-        power = stride.power(distance / size, clock)
-        turned = kept(target.part(whitening.whitened(target.whole(step), length, marks["spectrum"], power)))
+    gain, turned = rule.gain(distance, mean, clock), step
+    if rule.whitening and len(marks["spectrum"][1]):
+        power = rule.power(distance / size, clock)
+        turned = kept(target.part(whitened(target.whole(step), length, marks["spectrum"], power)))
         gain = gain * (length / norms(target, turned)[0]).nan_to_num_(1.0, 1.0)
     start = before if free is None else target.x.lerp_(before, free)
     torch.addcmul(start, turned, gain, out=target.x)
     return length > 0
+
+
+def first_spectrum(shape: Sequence[int], like: Tensor) -> list[Tensor]:
+    """Orthonormal waves as eigenvectors, and equal eigenvalues. They hold at most half a matrix."""
+    outputs, inputs = shape[0], math.prod(shape[1:])
+    rank = min(_RANK, outputs // 2, inputs // 2)
+    places, waves = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (inputs, rank))
+    basis = torch.outer((places + 0.5) * (math.pi / inputs), waves).cos()
+    return [basis / torch.linalg.vector_norm(basis, dim=0), like.new_ones(rank)]
+
+
+def whitened(step: Tensor, length: Tensor, spectrum: Sequence[Tensor], power: Tensor) -> Tensor:
+    """The step, whose norm is `length`, with its leading directions shrunk. This updates the spectrum."""
+    basis, values = spectrum
+    inputs, rank = basis.shape
+    matrix = step.reshape(-1, inputs)
+    along = matrix @ basis
+    rest = ((inputs - values.sum()) / (inputs - rank)).clamp_min(0) + _DAMPING
+    removed = 1 - (rest / values.clamp_min(rest)) ** power
+    result = torch.addmm(matrix, along * removed, basis.T, alpha=-1)
+    seen = (matrix.T @ (along / length) * (inputs / length)).nan_to_num_(0.0, 0.0, 0.0)
+    _power_iteration_(basis, values, seen)
+    return result.view(step.shape)
+
+
+def _power_iteration_(basis: Tensor, values: Tensor, seen: Tensor) -> None:
+    """Average in `seen`, the step's SᵀS times the basis. The damping keeps the product at full rank."""
+    q, r = torch.linalg.qr(torch.lerp(basis * values, seen.add_(basis, alpha=_DAMPING), _SPECTRUM_MEMORY))
+    basis.copy_(q)
+    values.copy_(r.diagonal().abs())

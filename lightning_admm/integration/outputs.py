@@ -1,18 +1,19 @@
-"""The weights that a fit ships."""
+"""The weights that a fit leaves for its files and reports."""
 
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lightning_admm.core import shards
 from lightning_admm.errors import ADMMError, warn
-from lightning_admm.integration.holder import feasible_weights
+from lightning_admm.integration import internals
+from lightning_admm.integration.hooks import compression_of
 from lightning_admm.storage.writer import pack_ahead
 
 Result = TypeVar("Result")
@@ -67,12 +68,12 @@ def with_live_state(
     trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
 ) -> Result:
     """Give the feasible `state_dict` of this moment to an action that runs on rank 0."""
-    with feasible_weights(trainer.lightning_module):
+    with run.feasible() if (run := compression_of(trainer.lightning_module)) else nullcontext():
         state = whole_state(trainer, packed=packed)
         return on_first_rank(trainer, lambda: action(state))
 
 
-def with_shipped_state(
+def with_best_state(
     trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
 ) -> Result:
     """The same with the best checkpoint's `state_dict`, if one is monitored."""
@@ -90,7 +91,7 @@ def with_shipped_state(
 def _is_gone(trainer: Trainer, path: str) -> bool:
     trainer.strategy.checkpoint_io.teardown()  # waits for a save in the background
     io = getattr(trainer.strategy.checkpoint_io, "checkpoint_io", trainer.strategy.checkpoint_io)
-    return type(io) is TorchCheckpointIO and not get_filesystem(path).exists(path)
+    return type(io).__name__ == "TorchCheckpointIO" and not get_filesystem(path).exists(path)
 
 
 def _read_state(trainer: Trainer, path: str) -> dict[str, Any]:
@@ -124,7 +125,6 @@ class AtEnd(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._due:
             self._due = False
-            for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if getattr(callback, "constrains_weights", False):  # whatever the order, it has the last word
-                    callback.on_fit_end(trainer, pl_module)
+            for callback in internals.callbacks(trainer, "ConstraintCallback"):
+                callback.on_fit_end(trainer, pl_module)  # whatever the order, it has the last word
             self.at_end(trainer)

@@ -1,0 +1,154 @@
+"""Follow a loop that tells nothing about itself, through hooks on its optimizer and its model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.training import health
+from lightning_admm.training.record import Record
+
+if TYPE_CHECKING:
+    from lightning_admm.training.compression import Compression
+
+_CHECKED_EVERY = 50
+_NEARLY_ALL = 0.9  # a gradient scaler skips some steps, and no hook sees those
+
+
+def unwrapped(model: Any, optimizer: Any) -> tuple[nn.Module, Optimizer]:
+    """The model and the optimizer inside the wrappers of DDP, Fabric and Accelerate."""
+    if not isinstance(model, nn.Module) or not isinstance(optimizer, Optimizer):
+        raise SetupError(
+            f"Compression got a {type(model).__name__} and a {type(optimizer).__name__}. Give it an "
+            "nn.Module, its torch optimizer, and then the constraints."
+        )
+    while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
+        optimizer = optimizer.optimizer
+    while True:
+        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            model = model.module
+        elif (
+            inner := vars(model).get("_original_module", model._modules.get("_original_module"))
+        ) is not None or (inner := model._modules.get("_orig_mod")) is not None:
+            model = inner
+        else:
+            return model, optimizer
+
+
+class _ModelHook:
+    """A hook that does nothing in a copy or a pickle of the model."""
+
+    def __init__(self, function: Callable[..., None] | None = None) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> None:
+        if self.function:
+            self.function(*args)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _ModelHook, ()
+
+
+class PlainLoop:
+    """Starts a run, counts its optimizer's steps into epochs, and notes the model's training inputs."""
+
+    def __init__(self, compression: "Compression", optimizer: Optimizer, steps: int, epochs: float) -> None:
+        check_number("steps", steps, 1, whole=True)
+        check_number("epochs", epochs, 0, steps, exclusive=True)
+        self.compression, self.steps, self.epochs = compression, steps, epochs
+        health.check_optimized([optimizer], compression.targets)
+        compression.check_finite()
+        compression.start()
+        compression.watch([optimizer])
+        self.has_ended = self._has_stepped = False
+        self._resumed: Record | None = None
+        self._places = self._where()
+        model = compression.model
+        self._handles = [model.register_load_state_dict_post_hook(_ModelHook(self._after_loading))]
+        if compression.batches.layers:
+            hook = _ModelHook(torch.compiler.disable(self._before_forward))
+            self._handles.append(model.register_forward_pre_hook(hook, with_kwargs=True, prepend=True))
+
+    def _where(self) -> list[tuple[torch.device, torch.dtype]]:
+        return [(target.parameter.device, target.parameter.dtype) for target in self.compression.targets]
+
+    def resume(self, state: Record) -> None:
+        """Keep a state that was just loaded, in case the model's own is loaded after it."""
+        self._resumed, self._has_stepped = state, False
+        self.compression.batches.kept.clear()
+        self.compression.warn_if_longer((self.epochs, self.steps))
+
+    def _after_loading(self, *_: Any) -> None:
+        """Weights that are loaded before the first step are where the run starts."""
+        if self._has_stepped or self.compression.weights.are_shown:
+            return
+        if self._resumed:
+            self.compression.restore(self._resumed)
+        else:
+            self.compression.start()
+
+    def _before_forward(self, model: nn.Module, args: Any, kwargs: Any) -> None:
+        if model.training and torch.is_grad_enabled() and not self.compression.weights.are_shown:
+            kind = self._places[0][0].type
+            autocast = partial(
+                torch.autocast, kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
+            )
+
+            def run(call: Any) -> None:
+                with autocast():
+                    model(*call[0], **call[1])
+
+            self.compression.batches.note((args, kwargs), run)
+
+    def before_step(self) -> None:
+        """Refuse a step that would be lost."""
+        if self.compression.weights.are_shown:
+            raise SetupError(
+                "The optimizer steps inside feasible(), whose end would undo that. Step outside it."
+            )
+        if not self._has_stepped and self._where() != self._places:
+            raise SetupError(
+                "The model has changed its device or its dtype since Compression was made. Make Compression "
+                "after model.to(...), Fabric's setup or Hugging Face's Trainer(...)."
+            )
+
+    def after_step(self) -> None:
+        """Advance the run by one step."""
+        compression, batches = self.compression, self.compression.batches
+        if not (self._has_stepped or batches.pending) and any(layer.training for layer in batches.layers):
+            warn(
+                "The loop does not call the model that Compression was given, so its normalization "
+                "statistics cannot be recomputed for the feasible weights. Give it the module that is called."
+            )
+        self._has_stepped, self._resumed = True, None
+        batches.keep(len(batches.pending) * self.steps / self.epochs)
+        done = int(compression.schedule.latest[1]) + 1
+        if done == self.steps + 1:
+            warn(
+                f"The optimizer has taken more than steps={self.steps}, which end the schedule. Raise steps."
+            )
+        epoch_ended = done * self.epochs // self.steps > (done - 1) * self.epochs // self.steps
+        self._advance(done, stepped=True, epoch_ended=epoch_ended)
+
+    def _advance(self, done: int, *, stepped: bool, epoch_ended: bool) -> None:
+        if logged := epoch_ended or done % _CHECKED_EVERY == 0:
+            self.compression.check_finite()  # before a projection can hide what the optimizer did
+        position, end = (done * self.epochs / self.steps, done), (self.epochs, self.steps)
+        self.compression.advance(position, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
+
+    def end(self) -> None:
+        """Remove the hooks. A run that has taken nearly all its steps counts as complete."""
+        compression = self.compression
+        if not compression.clock.run_ended and compression.schedule.progress >= _NEARLY_ALL:
+            calibrated = compression.weights.calibrated
+            compression.weights.hide()
+            self._advance(self.steps, stepped=False, epoch_ended=True)
+            if not compression.batches.kept:
+                compression.weights.calibrated = calibrated
+        self.has_ended = True
+        while self._handles:
+            self._handles.pop().remove()
