@@ -10,9 +10,17 @@ from torch import Tensor
 
 from lightning_admm.errors import SetupError
 from lightning_admm.integration import internals
-from lightning_admm.integration.hooks import compression_of, state_of as holder_of, wrap_class, wrap_hooks
+from lightning_admm.integration.hooks import (
+    ModuleState,
+    compression_of,
+    state_of as holder_of,
+    wrap_class,
+    wrap_hooks,
+)
 
 __all__ = ["ADMMMixin", "feasible_weights", "holder_of", "wrap_hooks"]
+
+Holder = ModuleState  # as pickled modules of the first release name it
 
 
 class ADMMMixin:

@@ -218,3 +218,8 @@ def test_a_config_may_name_a_class_by_its_old_module(capsys):
     assert resolve_name(admm["update"]["class_path"]) is lightning_admm.Soft
     assert resolve_name(admm["inner_stop"]["class_path"]) is lightning_admm.Inexact
     assert admm["inner_stop"]["init_args"] == {"gamma": 0.5, "mu": 0}
+
+
+@pytest.mark.parametrize("name", ["hooks.holder\nHolder", "core.textbook\nSettings"])
+def test_the_classes_in_released_pickles_of_a_module_and_a_callback_are_found(name):
+    assert isinstance(pickle.loads(f"clightning_admm.{name}\n.".encode()), type)

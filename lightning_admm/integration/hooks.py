@@ -55,9 +55,6 @@ class ModuleState:
         self.saved, self.versions, self.run = self.run.record(), _versions(module), None
 
 
-Holder = ModuleState  # as pickled modules of the first release name it
-
-
 def _versions(module: LightningModule) -> list[int]:
     return [parameter._version for parameter in module.parameters()]
 

@@ -44,6 +44,7 @@ class Compression:
         update: In textbook ADMM, `Randomized(p)` or `Soft(beta)`.
     """
 
+    finished: bool
     _loop: PlainLoop | None = None
 
     def __init__(

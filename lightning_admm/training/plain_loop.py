@@ -20,23 +20,19 @@ _NEARLY_ALL = 0.9  # a gradient scaler skips some steps, and no hook sees those
 
 
 def unwrapped(model: Any, optimizer: Any) -> tuple[nn.Module, Optimizer]:
-    """The model and the optimizer inside the wrappers of DDP, Fabric and Accelerate."""
+    """The model and the optimizer inside the wrappers of DDP, Fabric, Accelerate and `torch.compile`."""
     if not isinstance(model, nn.Module) or not isinstance(optimizer, Optimizer):
         raise SetupError(
             f"Compression got a {type(model).__name__} and a {type(optimizer).__name__}. Give it an "
             "nn.Module, its torch optimizer, and then the constraints."
         )
-    while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
-        optimizer = optimizer.optimizer
-    while True:
-        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-            model = model.module
-        elif (
-            inner := vars(model).get("_original_module", model._modules.get("_original_module"))
-        ) is not None or (inner := model._modules.get("_orig_mod")) is not None:
-            model = inner
-        else:
-            return model, optimizer
+    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+        optimizer = inner
+    is_parallel = isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
+    inner = model._modules.get(
+        "module" if is_parallel else "_original_module", model._modules.get("_orig_mod")
+    )
+    return (model, optimizer) if inner is None else unwrapped(inner, optimizer)
 
 
 class _ModelHook:

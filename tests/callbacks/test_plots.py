@@ -8,7 +8,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
 
 from lightning_admm import ADMM, Binary, Joint, NofM, ProjectedGradient, Sparse, Uniform
-from lightning_admm.callbacks import plots
 from lightning_admm.callbacks.plots import Plots
 from lightning_admm.errors import ADMMWarning, SetupError
 from lightning_admm.integration import figures
@@ -61,13 +60,13 @@ def test_a_resumed_run_keeps_its_curves(drawn):
     assert drawn["residual_curves"][0] == drawn["residual_curves"][1]
 
 
-def test_a_long_history_is_thinned_evenly(drawn, monkeypatch):
-    monkeypatch.setattr(plots, "MOST_POINTS", 12)
-    fit(Net(), ADMM(Binary(), rho=0.03, every_n_steps=1), Plots(), max_epochs=10)
+def test_a_long_history_is_thinned_evenly(drawn):
+    (callback := Plots()).load_state_dict({"history": [[step, 1, 1, 1, 1] for step in range(-2000, 0)]})
+    fit(Net(), ADMM(Binary(), rho=0.03, every_n_steps=1), callback, max_epochs=1)
     steps = torch.tensor([row[0] for row in drawn["residual_curves"][0]])
-    assert (steps[0], steps[-1]) == (1, 40)
-    assert len(steps) <= 12
-    assert steps.diff().max() <= 15
+    assert (steps[0], steps[-1]) == (-2000, 4)
+    assert 900 < len(steps) < 1100
+    assert steps.diff().max() <= 3
 
 
 @pytest.mark.parametrize(

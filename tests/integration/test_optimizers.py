@@ -258,10 +258,8 @@ def test_sparse_gradients(method, make):
     assert module.net.weight[:4].mean() > 1
 
 
-@pytest.mark.parametrize("limit", [1, 7, 40, 1000])
-def test_the_fused_penalty_equals_autograd_however_it_is_cut(monkeypatch, limit):
-    monkeypatch.setattr(fused, "_CPU_BATCH", limit)
-    shapes = [(5, 3), (0, 3), (6,), (4, 2, 3, 3)]
+def test_the_fused_penalty_equals_autograd_however_it_is_cut():
+    shapes = [(5, 3), (700, 300), (2, 140_000), (0, 3), (6,), (4, 2, 3, 3)]
     xs, ys, lams, gradients = ([torch.randn(s, dtype=torch.float64) for s in shapes] for _ in range(4))
     xs[-1] = xs[-1].contiguous(memory_format=torch.channels_last)
     leaves = [x.clone().requires_grad_() for x in xs]

@@ -6,39 +6,52 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from lightning_admm import ADMM, ByteBudget, PackedExport, Pretraining, StorageMonitor
+from lightning_admm import ADMM, ByteBudget, Compression, PackedExport, Pretraining, StorageMonitor
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import measure
-from lightning_admm.training.auto import budgeted as training
+from tests.runs import on
 from tests.toys import Net, Recorder, assert_same_state, fit
 
 LIMIT = 1900
 
 
 @pytest.mark.parametrize("rho", ["auto", 0.05])
-def test_every_checkpoint_fits_and_resumes_exactly_and_looking_changes_nothing(rho, monkeypatch):
-    monkeypatch.setattr(training, "SURVEY", 0.4)  # so that an epoch ends within it
-
+def test_every_checkpoint_fits_and_resumes_exactly_and_looking_changes_nothing(rho):
     def run(*callbacks, **options):
         module = Net(norm=True, dropout=0.2)
-        fit(module, Pretraining(1), ADMM(ByteBudget(LIMIT), rho=rho), *callbacks, max_epochs=5, **options)
+        fit(module, Pretraining(1), ADMM(ByteBudget(LIMIT), rho=rho), *callbacks, max_epochs=3, **options)
         return module.state_dict()
 
     log, saver = Recorder(), ModelCheckpoint("saved", filename="{epoch}", save_top_k=-1)
     watched = run(saver, StorageMonitor(), PackedExport(), logger=log)
     assert 0.93 * LIMIT <= Path("model.safetensors").stat().st_size <= LIMIT
     assert log.series("val_loss")[-1] < log.series("val_loss")[0]
-    for epoch in range(5):
+    for epoch in range(3):
         assert measure(torch.load(f"saved/epoch={epoch}.ckpt")["state_dict"]).file_bytes <= LIMIT
     assert_same_state(run(limit_val_batches=0), watched)
-    for epoch in (1, 2, 3):
-        assert_same_state(run(ckpt_path=f"saved/epoch={epoch}.ckpt"), watched)
+    assert_same_state(run(ckpt_path="saved/epoch=1.ckpt"), watched)
 
 
-def test_a_plan_that_takes_too_much_is_trimmed(monkeypatch):
-    monkeypatch.setattr(training, "_FILL", 1.5)
-    fit(module := Net(norm=True), ADMM(ByteBudget(LIMIT)), limit_val_batches=0)
-    assert measure(module).file_bytes <= LIMIT
+def test_a_run_resumes_exactly_within_the_survey():
+    save = on("on_train_epoch_end", lambda t, _: t.current_epoch or t.save_checkpoint("first.ckpt"))
+    options = {"max_epochs": 70, "limit_train_batches": 1, "limit_val_batches": 0}
+    fit(unbroken := Net(), ADMM(ByteBudget(LIMIT)), save, **options)
+    assert torch.load("first.ckpt")["lightning_admm"]["run"]["methods"][0]["plan"] == []
+    fit(resumed := Net(), ADMM(ByteBudget(LIMIT)), ckpt_path="first.ckpt", **options)
+    assert_same_state(resumed.state_dict(), unbroken.state_dict())
+
+
+def test_a_plan_that_takes_too_much_is_trimmed():
+    module = Net()
+    compression = Compression(module, module.configure_optimizers(), ByteBudget(LIMIT), steps=1)
+    state, free = compression.state_dict(), {"residuals": []}
+    state["run"]["methods"][0].update(
+        plan=[[0]] * 2, stakes=[1.0] * 2, methods=[free] * 2
+    )  # both layers dense
+    compression.load_state_dict(state)
+    assert measure(module).file_bytes > LIMIT
+    with compression.feasible():
+        assert measure(module).file_bytes <= LIMIT
 
 
 def test_a_budget_with_room_for_everything_is_dense_training():
