@@ -1,39 +1,37 @@
 from .callbacks.admm import ADMM as ADMM
-from .callbacks.baselines import (
-    ProjectAfterTraining as ProjectAfterTraining,
-    ProjectedGradient as ProjectedGradient,
-)
+from .callbacks.baselines import ProjectAfterTraining as ProjectAfterTraining
+from .callbacks.baselines import ProjectedGradient as ProjectedGradient
 from .callbacks.packed_export import PackedExport as PackedExport
 from .callbacks.plots import Plots as Plots
 from .callbacks.pretraining import Pretraining as Pretraining
 from .callbacks.rho_scheduler import RhoScheduler as RhoScheduler
 from .callbacks.storage_monitor import StorageMonitor as StorageMonitor
-from .constraints import (
-    L1 as L1,
-    Ball as Ball,
-    Binary as Binary,
-    ByteBudget as ByteBudget,
-    Channels as Channels,
-    Constraint as Constraint,
-    Joint as Joint,
-    Lattice as Lattice,
-    NofM as NofM,
-    QuantizedTensor as QuantizedTensor,
-    Sparse as Sparse,
-    Ternary as Ternary,
-    Uniform as Uniform,
-)
-from .decentralized import (
-    DecentralizedStrategy as DecentralizedStrategy,
-    RandomK as RandomK,
-    ScaledSign as ScaledSign,
-    TopK as TopK,
-)
-from .errors import ADMMError as ADMMError, ADMMWarning as ADMMWarning
+from .constraints import L1 as L1
+from .constraints import Ball as Ball
+from .constraints import Binary as Binary
+from .constraints import ByteBudget as ByteBudget
+from .constraints import Channels as Channels
+from .constraints import Constraint as Constraint
+from .constraints import Joint as Joint
+from .constraints import Lattice as Lattice
+from .constraints import NofM as NofM
+from .constraints import QuantizedTensor as QuantizedTensor
+from .constraints import Sparse as Sparse
+from .constraints import Ternary as Ternary
+from .constraints import Uniform as Uniform
+from .decentralized import DecentralizedStrategy as DecentralizedStrategy
+from .decentralized import RandomK as RandomK
+from .decentralized import ScaledSign as ScaledSign
+from .decentralized import TopK as TopK
+from .errors import ADMMError as ADMMError
+from .errors import ADMMWarning as ADMMWarning
 from .export.onnx_export import export_onnx as export_onnx
 from .mixin import ADMMMixin as ADMMMixin
 from .oneshot.pipeline import compress as compress
-from .storage import load_packed as load_packed, save_packed as save_packed
+from .storage import load_packed as load_packed
+from .storage import save_packed as save_packed
 from .training.compression import Compression as Compression
-from .training.textbook.inner_stop import Inexact as Inexact, Patience as Patience
-from .training.textbook.updates import Randomized as Randomized, Soft as Soft
+from .training.textbook.inner_stop import Inexact as Inexact
+from .training.textbook.inner_stop import Patience as Patience
+from .training.textbook.updates import Randomized as Randomized
+from .training.textbook.updates import Soft as Soft

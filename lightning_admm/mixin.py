@@ -13,10 +13,10 @@ from lightning_admm.integration import internals
 from lightning_admm.integration.hooks import (
     ModuleState,
     compression_of,
-    state_of as holder_of,
     wrap_class,
     wrap_hooks,
 )
+from lightning_admm.integration.hooks import state_of as holder_of
 
 __all__ = ["ADMMMixin", "feasible_weights", "holder_of", "wrap_hooks"]
 

@@ -14,7 +14,7 @@ from lightning_admm.core.patterns import listing
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals, wandb_run
-from lightning_admm.integration.companion import Companion
+from lightning_admm.integration.base import Companion
 from lightning_admm.integration.hooks import compression_of, state_of
 from lightning_admm.integration.outputs import AtEnd, on_first_rank
 from lightning_admm.mixin import feasible_weights

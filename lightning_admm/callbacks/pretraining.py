@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals
-from lightning_admm.integration.companion import Companion
+from lightning_admm.integration.base import Companion
 from lightning_admm.integration.hooks import compression_of
 from lightning_admm.integration.outputs import on_first_rank, whole_state
 from lightning_admm.storage import check_writable, save_packed

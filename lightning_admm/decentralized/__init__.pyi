@@ -1,12 +1,14 @@
-from .compressors import Compressor as Compressor, RandomK as RandomK, ScaledSign as ScaledSign, TopK as TopK
+from .compressors import Compressor as Compressor
+from .compressors import RandomK as RandomK
+from .compressors import ScaledSign as ScaledSign
+from .compressors import TopK as TopK
 from .failures import WorkerLostError as WorkerLostError
 from .graphs import Topology as Topology
-from .methods import (
-    ChocoSGD as ChocoSGD,
-    PacedPrimalDual as PacedPrimalDual,
-    PrimalDual as PrimalDual,
-    ProxPDA as ProxPDA,
-)
-from .problems import Problem as Problem, nonconvex_regression as nonconvex_regression
+from .methods import ChocoSGD as ChocoSGD
+from .methods import PacedPrimalDual as PacedPrimalDual
+from .methods import PrimalDual as PrimalDual
+from .methods import ProxPDA as ProxPDA
+from .problems import Problem as Problem
+from .problems import nonconvex_regression as nonconvex_regression
 from .simulation import simulate as simulate
 from .strategy import DecentralizedStrategy as DecentralizedStrategy

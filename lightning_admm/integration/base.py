@@ -285,6 +285,18 @@ class ConstraintCallback(Callback):
             hooks.unwrap_hooks(pl_module)
 
 
+class Companion(Callback):
+    """Settings that the `ADMM` callback reads, so that the order of the callbacks does not matter."""
+
+    needs = "ConstraintCallback"
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and not internals.callbacks(trainer, self.needs):
+            raise SetupError(
+                f"{type(self).__name__} does nothing without an ADMM callback. Add one, or remove this."
+            )
+
+
 def _show_alone(trainer: Trainer, run: Compression) -> bool:
     for recalibrate in (trainer.world_size == 1, False):
         try:

@@ -4,7 +4,8 @@ import itertools
 
 import pytest
 import torch
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lightning_admm import L1, Ball, Binary, Channels, Joint, Lattice, NofM, Sparse, Ternary, Uniform
 from tests.cases import SETS, is_feasible

@@ -2,7 +2,8 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lightning_admm.decentralized import RandomK, ScaledSign, TopK, wire
 from lightning_admm.errors import SetupError
