@@ -1,0 +1,236 @@
+"""A stand-in for an accelerator, which counts its work and refuses what a real one would.
+
+    with Strict() as strict:
+        model.to(strict.device)
+        model(x.to(strict.device))
+    strict.calls.total(), strict.reads.total()
+
+The stand-in is `cpu:0`. Inside the block, a tensor that was moved there or derives from one that was
+reports that device, until it goes back with `.cpu()`. Work on other tensors is the host's, and is free.
+The mark lies on the storage and outlasts the block. `Strict("cuda")` watches a real device instead.
+"""
+
+import weakref
+from collections import Counter
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import torch
+from torch import Tensor, nn
+from torch._C import TensorBase
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.operators import objection
+
+STAND_IN = torch.device("cpu", 0)
+_DEVICE, _HOST = "device", "host"
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_HIDDEN_READS = {"_linalg_check_errors", "is_nonzero"}
+_READING_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_FACTORIES = {*_device_constructors(), torch.from_file}
+
+
+class RefusedError(AssertionError):
+    """A device would not run this."""
+
+
+def _tensors(tree):
+    """The tensors with memory of their own, which leaves out those that a tracer makes up."""
+    return [
+        leaf
+        for leaf in tree_leaves(tree)
+        if type(leaf) in (Tensor, nn.Parameter) and torch._C._has_storage(leaf) and not leaf.is_meta
+    ]
+
+
+def _side(tensor):
+    """None for what torch made inside an operator, where the stand-in's name is lost."""
+    with torch._C.DisableTorchFunction():
+        if not _tensors(tensor):
+            return None
+        if TensorBase.device.__get__(tensor).type != "cpu":
+            return _DEVICE
+        return getattr(tensor.untyped_storage(), "side", None)
+
+
+def on_device(tensor):
+    return _side(tensor) == _DEVICE
+
+
+def _side_of(device):
+    return _HOST if torch.device(device) == torch.device("cpu") else _DEVICE
+
+
+class _Factories(TorchFunctionMode):
+    """Notes where `torch.zeros` and its like were asked to put their results."""
+
+    def __init__(self, mark):
+        super().__init__()
+        self.mark = mark
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        device = (kwargs or {}).get("device")
+        if func is TensorBase.new_tensor:
+            self.mark(result, _side(args[0]) if device is None else _side_of(device))
+        elif func in _FACTORIES and not any(map(_side, _tensors(result))):
+            self.mark(result, _side_of(device or "cpu"))
+        return result
+
+
+class Strict(TorchDispatchMode):
+    """Counts and checks the operators that touch the device.
+
+    Attributes:
+        calls: The operators that do work there, by name.
+        views: Those that only make a view.
+        reads: Those for whose result the host waits.
+        peak: The most bytes that tensors made in the block have held on the device at once.
+    """
+
+    def __init__(self, device="cpu", *, allow=()):
+        """`allow` names operators that pass all the same, such as those of a model's own layers."""
+        super().__init__()
+        self.device = STAND_IN if torch.device(device).type == "cpu" else torch.device(device)
+        self.allow = set(allow)
+        self.calls, self.views, self.reads = Counter(), Counter(), Counter()
+        self.held = self.peak = 0
+        self._exits, self._moving_to = [], None
+
+    def clear(self):
+        """Count from here."""
+        for counter in (self.calls, self.views, self.reads):
+            counter.clear()
+        self.peak = self.held
+
+    def __enter__(self):
+        stack = ExitStack()
+        if not self._exits:
+            for name, replacement in self._replacements().items():
+                stack.enter_context(patch.object(Tensor, name, replacement))
+            stack.enter_context(_Factories(self._mark))
+        self._exits.append(stack)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        super().__exit__(*error)
+        self._exits.pop().close()
+
+    def _replacements(self):
+        """For the methods that never reach the dispatcher with a tensor on the CPU."""
+
+        def tolist(tensor):
+            if on_device(tensor) and self.device == STAND_IN:
+                self.reads["tolist"] += 1
+            with torch._C.DisableTorchFunction():
+                return TensorBase.tolist(tensor)
+
+        def numpy(tensor, *, force=False):
+            if on_device(tensor) and not force:
+                raise RefusedError("numpy: the tensor is on the device. Call .cpu() first.")
+            return TensorBase.numpy(tensor.cpu(), force=force)
+
+        def to(tensor, *args, copy=False, **kwargs):
+            other = args[0] if args and isinstance(args[0], Tensor) else None
+            device = torch._C._nn._parse_to(*args, **kwargs)[0] if other is None else other.device
+            if device is None or device.type != "cpu" or not _tensors(tensor):
+                return TensorBase.to(tensor, *args, copy=copy, **kwargs)
+            is_move = on_device(tensor) != (_side_of(device) == _DEVICE)
+            if not is_move and not copy:
+                dtype = torch._C._nn._parse_to(*args, **kwargs)[1] or tensor.dtype
+                layout = kwargs.get("memory_format", torch.preserve_format)
+                return TensorBase.to(tensor, dtype, memory_format=layout)
+            self._moving_to = _side_of(device)
+            try:
+                return TensorBase.to(tensor, *args, copy=True, **kwargs)
+            finally:
+                self._moving_to = None
+
+        if self.device != STAND_IN:
+            return {"tolist": tolist}
+        return {
+            "tolist": tolist,
+            "numpy": numpy,
+            "to": to,
+            "cpu": lambda tensor, **kwargs: to(tensor, "cpu", **kwargs),
+            "type_as": lambda tensor, other: to(tensor, other),
+            "device": property(lambda x: STAND_IN if on_device(x) else TensorBase.device.__get__(x)),
+            "is_cpu": property(lambda x: not on_device(x) and TensorBase.is_cpu.__get__(x)),
+        }
+
+    def _mark(self, tree, side):
+        with torch._C.DisableTorchFunction():
+            for tensor in _tensors(tree) if side else ():
+                storage = tensor.untyped_storage()
+                if side == _DEVICE and on_device(tensor) and TensorBase.is_cpu.__get__(tensor):
+                    continue
+                if side == _DEVICE and getattr(storage, "side", None) != _DEVICE:
+                    self._hold(storage.nbytes())
+                    weakref.finalize(storage, self._hold, -storage.nbytes())
+                storage.side = side
+
+    def _hold(self, size):
+        self.held += size
+        self.peak = max(self.peak, self.held)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if torch.is_inference_mode_enabled():  # there, composite operators arrive whole
+            with self:
+                if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
+                    return result
+        result = func(*args, **kwargs)
+        with torch._C.DisableTorchFunction():
+            self._note(func, args, kwargs, result)
+        return result
+
+    def _note(self, func, args, kwargs, result):
+        name, inputs = func.overloadpacket.__name__, _tensors((args, kwargs))
+        there = [x for x in inputs if on_device(x)]
+        side = _DEVICE if there else _HOST if any(map(_side, inputs)) else None
+        if name == "_to_copy" and self._moving_to:
+            side = self._moving_to
+        elif name in ("copy_", "_foreach_copy_"):
+            side = _side(_tensors(args[0])[0]) or side if inputs else None
+        elif kwargs.get("device") not in (None, torch.device("cpu"), torch.device("meta")):
+            side = _DEVICE
+        elif name == "_to_copy" and self.device != STAND_IN and "device" in kwargs:
+            side = _HOST
+        written = args[0] if func._schema.is_mutable and args and result is None else result
+        if side == _DEVICE or not there:
+            self._mark([x for x in _tensors(written) if not _side(x)], side)
+        if there and side == _HOST:
+            self._mark(written, _HOST)
+            self.reads["cpu"] += 1
+        elif side == _DEVICE and func.is_view:
+            self.views[name] += 1
+        elif side == _DEVICE:
+            self._check(func, args, kwargs, there + [x for x in _tensors(result) if on_device(x)])
+            self.calls[name] += 1
+            if _is_read(func, name, args, kwargs):
+                self.reads[name] += 1
+
+    def _check(self, func, args, kwargs, there):
+        name = func.overloadpacket.__name__
+        if name in self.allow:
+            return
+        if reason := objection(func, args, kwargs, there):
+            raise RefusedError(f"{func}: {reason}.")
+        if name in ("copy_", "_foreach_copy_", "_to_copy"):
+            return
+        operands = _tensors((args[0], args[2:]) if name in _INDEXING else (args, kwargs))
+        is_written = func._schema.is_mutable and operands and _side(operands[0]) == _HOST
+        if is_written or any(_side(x) == _HOST and x.ndim for x in operands):
+            raise RefusedError(f"{func}: its tensors are on two devices.")
+
+
+def _is_read(func, name, args, kwargs):
+    if name in _INDEXING:  # a mask is turned into positions, unless it only places one number
+        is_fill = name != "index" and args[2].numel() == 1
+        return not is_fill and any(x.dtype == torch.bool and on_device(x) for x in _tensors(args[1]))
+    if name == "repeat_interleave" and kwargs.get("output_size") is not None:
+        return False
+    return name in _HIDDEN_READS or not _READING_TAGS.isdisjoint(func.tags)
