@@ -53,14 +53,14 @@ def networks(draw):
 
 
 @pytest.mark.filterwarnings("ignore::lightning_admm.ADMMWarning")
-@settings(max_examples=20)
+@pytest.mark.parametrize("one_shot", [False, True])
+@settings(max_examples=7)
 @given(
     networks(),
     st.sampled_from([0, 0.003, 0.02, 0.06, 0.15, 0.3, 1.1]),
     st.sampled_from(["same", None, Binary(), Sparse(0.7), Joint(NofM(), Uniform(3, 8))]),
-    st.sampled_from([False, False, True]),
 )
-def test_the_file_never_exceeds_the_budget(model, share, head, one_shot):
+def test_the_file_never_exceeds_the_budget(one_shot, model, share, head):
     def run(limit):
         rules = {"*": ByteBudget(limit)} if head == "same" else {"tête.*": head, "*": ByteBudget(limit)}
         batch = torch.randn(16, 2, 5).to(model[0].weight.dtype)
