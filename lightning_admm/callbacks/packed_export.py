@@ -8,21 +8,29 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_admm.errors import warn
 from lightning_admm.integration import internals, wandb_run
-from lightning_admm.integration.outputs import AtEnd, best_checkpoint, on_first_rank, with_best_state
+from lightning_admm.integration.outputs import (
+    AtEnd,
+    best_checkpoint,
+    on_first_rank,
+    read_own_checkpoint,
+    with_best_state,
+)
 from lightning_admm.storage import Report, check_writable, save_packed
+from lightning_admm.storage.paths import AnyPath
 
 
 class PackedExport(AtEnd):
     """Writes the packed file at the end of `fit`: of the best checkpoint, if one is monitored.
 
     Args:
-        path: Where to write. Missing folders are made, and a file that is there is replaced.
+        path: A path or URL. Missing folders are made, and a file that is there is replaced.
             `fast_dev_run` writes nothing.
         artifact: Whether a W&B logger gets the file as an artifact, which uploads the weights.
     """
 
     def __init__(self, path: str | Path = "model.safetensors", *, artifact: bool = True) -> None:
-        self.path, self.artifact = path, artifact
+        self.path: AnyPath = path
+        self.artifact = artifact
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
@@ -64,5 +72,4 @@ def _source(trainer: Trainer) -> str:
 def _epoch_of(trainer: Trainer, checkpoint: str) -> int:
     if Path(checkpoint).is_dir():  # a sharded one
         return torch.load(Path(checkpoint, "meta.pt"), map_location="cpu", weights_only=False)["epoch"]
-    io = trainer.strategy.checkpoint_io
-    return io.load_checkpoint(checkpoint, map_location="cpu", weights_only=False)["epoch"]
+    return read_own_checkpoint(trainer, checkpoint)["epoch"]

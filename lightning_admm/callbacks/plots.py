@@ -19,6 +19,7 @@ from lightning_admm.integration.hooks import compression_of, state_of
 from lightning_admm.integration.outputs import AtEnd, on_first_rank
 from lightning_admm.mixin import feasible_weights
 from lightning_admm.storage import atomic_write, check_writable
+from lightning_admm.storage.paths import Location, within
 
 MOST_POINTS = 2000
 
@@ -30,7 +31,7 @@ class Plots(Companion, AtEnd):
     The baselines have no residuals.
 
     Args:
-        dirpath: The folder for the files. A relative one starts at the Trainer's `default_root_dir`.
+        dirpath: The folder or URL for the files. A relative one starts at the Trainer's `default_root_dir`.
         every_n_epochs: Draw during the run too, as `histograms-epoch-N.png` and so on.
         tensors: A name pattern for the constrained tensors to draw. By default, all but the biases.
         max_tensors: Of more tensors than this, an evenly spaced choice is drawn.
@@ -107,11 +108,8 @@ class Plots(Companion, AtEnd):
             self._draw(trainer, xs, self._live_weights(trainer.lightning_module), "")
         self._chosen = []
 
-    def _folder(self, trainer: Trainer) -> Path:
-        folder = Path(self.dirpath).expanduser()
-        if "://" in str(self.dirpath if folder.is_absolute() else (trainer.default_root_dir, self.dirpath)):
-            raise SetupError("Plots writes to a local folder, not to a URL. Give it an absolute dirpath.")
-        return Path(trainer.default_root_dir) / folder
+    def _folder(self, trainer: Trainer) -> Location:
+        return within(trainer.default_root_dir, self.dirpath)
 
     def _live_weights(self, module: LightningModule) -> list[Tensor]:
         shards.reshard(module)

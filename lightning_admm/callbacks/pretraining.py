@@ -11,6 +11,7 @@ from lightning_admm.integration.base import Companion
 from lightning_admm.integration.hooks import compression_of
 from lightning_admm.integration.outputs import on_first_rank, whole_state
 from lightning_admm.storage import check_writable, save_packed
+from lightning_admm.storage.paths import AnyPath
 
 
 class Pretraining(Companion):
@@ -23,14 +24,15 @@ class Pretraining(Companion):
         epochs: How many of `max_epochs` are dense.
         restart_optimizer: Call `configure_optimizers` again when the phase ends, so that the
             optimizer and its schedule start afresh.
-        save_to: Write the dense weights to this packed file when the phase ends.
+        save_to: Write the dense weights to this packed file, a path or URL, when the phase ends.
     """
 
     def __init__(
         self, epochs: int, *, restart_optimizer: bool = False, save_to: str | Path | None = None
     ) -> None:
         check_number("Pretraining's epochs", epochs, 0, whole=True)
-        self.epochs, self.restart_optimizer, self.save_to = epochs, restart_optimizer, save_to
+        self.epochs, self.restart_optimizer = epochs, restart_optimizer
+        self.save_to: AnyPath | None = save_to
 
     def is_on(self, trainer: Trainer) -> bool:
         """Whether the current epoch is a dense one. `fast_dev_run` has none."""

@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import logging
+import os
 import re
 import sys
 import warnings
@@ -95,10 +96,10 @@ def _is_no_advertisement(record: logging.LogRecord) -> bool:
     return "Tip: For seamless" not in record.getMessage()
 
 
-def shown(path: str | Path) -> Path:
+def shown(path: str | os.PathLike[str]) -> str:
     """The path from the working directory, if it lies below it."""
-    path = Path(path)
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    is_below = Path(path).is_relative_to(Path.cwd())
+    return str(Path(path).relative_to(Path.cwd()) if is_below else path)
 
 
 def guess(name: str, known: Iterable[str]) -> str:

@@ -1,16 +1,17 @@
 """Reading a checkpoint without running any code in it."""
 
 import pickle
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from lightning_admm.errors import SetupError
+from lightning_admm.storage.paths import AnyPath, StoreError, local_copy, locate
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def read_checkpoint(source: AnyPath) -> dict[str, Any]:
     """The contents of a Lightning checkpoint."""
+    path = locate(source)
     remedy = "Name a .ckpt file from a run's checkpoints folder."
     if not path.is_file():
         raise SetupError(
@@ -19,7 +20,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".safetensors":
         raise SetupError(f"{path} is no checkpoint. A packed file goes to `inspect`, or after --packed.")
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with local_copy(path) as file:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except StoreError:
+        raise
     except (OSError, EOFError, LookupError, RuntimeError, ValueError, pickle.UnpicklingError) as error:
         if "Unsupported global" in str(error):
             raise SetupError(

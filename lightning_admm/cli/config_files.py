@@ -10,6 +10,7 @@ import yaml
 
 from lightning_admm.cli import guess
 from lightning_admm.errors import SetupError
+from lightning_admm.storage.paths import Location, StoreError, Url, local_copy, locate, within
 
 EXTENDS = "extends"
 
@@ -35,11 +36,13 @@ def shipped_configs() -> dict[str, Path]:
     return {name: path for name, path in names.items() if not name.startswith("sweeps/")}
 
 
-def find_config(name: str, folder: Path = Path()) -> Path:
+def find_config(name: str, folder: Location = Path()) -> Location:
     """The file of that name in `folder`, or else the shipped config."""
-    path = folder / Path(name).expanduser()
+    path = within(folder, name)
     if path.is_file():
         return path
+    if isinstance(locate(name), Url):
+        raise SetupError(f"The config {name} does not exist. Check the URL.")
     shipped = shipped_configs()
     if name in shipped:
         return shipped[name]
@@ -49,13 +52,13 @@ def find_config(name: str, folder: Path = Path()) -> Path:
     )
 
 
-def with_bases(path: Path, descendants: tuple[Path, ...] = ()) -> list[Path]:
+def with_bases(path: Location, descendants: tuple[Location, ...] = ()) -> list[Location]:
     """The configs that `path` extends and then `path` itself, each once, in the order they apply."""
     if path.resolve() in descendants:
         raise SetupError(f"The config {path} extends itself, directly or through others. Remove the cycle.")
     names = read_config(path).get(EXTENDS) or []
     names = names if isinstance(names, list) else [names]
-    chain: dict[Path, Path] = {}
+    chain: dict[Location, Location] = {}
     for name in names:
         for base in with_bases(find_config(str(name), path.parent), (*descendants, path.resolve())):
             chain.setdefault(base.resolve(), base)
@@ -88,10 +91,13 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Location) -> dict[str, Any]:
     """The settings in a YAML or JSON file."""
     try:
-        content = path.read_bytes()
+        with local_copy(path) as file:
+            content = file.read_bytes()
+    except StoreError:
+        raise
     except OSError as error:
         raise SetupError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from error
     return parse_config(_decode(content, path), str(path))
@@ -116,7 +122,7 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
     return settings
 
 
-def _decode(content: bytes, path: Path) -> str:
+def _decode(content: bytes, path: Location) -> str:
     # YAML tells the encoding as JSON does: by the byte-order mark, or by the first character's zero bytes.
     encoding = json.detect_encoding(content).removesuffix("-sig")
     try:

@@ -1,7 +1,6 @@
 """`lightning-admm validate`, `test` and `predict`, which run stored weights."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,12 +15,14 @@ from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import load_packed
+from lightning_admm.storage.atomic import atomic_write, cannot_write
+from lightning_admm.storage.paths import AnyPath
 
 
 class StoredWeights(Callback):
     """Loads a packed file, or the `state` of another, once the module has its layers, dtype and devices."""
 
-    def __init__(self, path: str | Path, state: dict[str, Any] | None = None) -> None:
+    def __init__(self, path: AnyPath, state: dict[str, Any] | None = None) -> None:
         self.path = path
         self.state = load_packed(path) if state is None else {plain_name(k): v for k, v in state.items()}
 
@@ -92,7 +93,11 @@ class EvaluateCommand(WeightsCommand):
         if batches is None:
             return
         path = self.outputs.folder / "predictions.pt"
-        torch.save(torch.cat(batches) if _can_join(batches) else batches, path)
+        try:
+            with atomic_write(path) as file:
+                torch.save(torch.cat(batches) if _can_join(batches) else batches, file)
+        except OSError as error:
+            raise SetupError(cannot_write(path, error)) from error
         print(f"Predictions: {shown(path)}")
 
 

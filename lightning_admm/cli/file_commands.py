@@ -1,12 +1,12 @@
 """`lightning-admm inspect` and `export`, which read a file without loading Lightning."""
 
 import argparse
-from pathlib import Path
 
 from lightning_admm.cli import parser_of, shown
 from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.storage import inspect_packed, save_packed
+from lightning_admm.storage.paths import locate
 from lightning_admm.tables import print_report
 
 _SUFFIXES = {"packed": ".safetensors", "onnx": ".onnx"}
@@ -15,7 +15,7 @@ _SUFFIXES = {"packed": ".safetensors", "onnx": ".onnx"}
 def inspect(command: str, arguments: list[str]) -> None:
     """Print the per-layer table of a packed file."""
     parser = parser_of(command)
-    parser.add_argument("file", type=Path, metavar="FILE", help="The packed file.")
+    parser.add_argument("file", type=locate, metavar="FILE", help="The packed file.")
     print_report(inspect_packed(parser.parse_args(arguments).file))
 
 
@@ -23,12 +23,16 @@ def _export_parser(command: str) -> argparse.ArgumentParser:
     parser = parser_of(command)
     parser.add_argument(
         "checkpoint",
-        type=Path,
+        type=locate,
         metavar="CHECKPOINT",
         help="A Lightning checkpoint. For ONNX, also a packed file.",
     )
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="Where to write. By default, beside the checkpoint."
+        "-o",
+        "--output",
+        type=locate,
+        metavar="FILE",
+        help="Where to write. By default, beside the checkpoint.",
     )
     parser.add_argument(
         "--format", choices=_SUFFIXES, help="By default onnx for a .onnx output, and else packed."
@@ -56,7 +60,7 @@ def export(command: str, arguments: list[str]) -> None:
         raise SetupError(f"There is no packed file {source}. `fit` and `compress` print the path of theirs.")
     checkpoint = {} if is_packed_to_onnx else read_checkpoint(source)
     output = output or source.with_suffix(_SUFFIXES[kind])
-    if output.is_file() and output.samefile(source):
+    if output.is_file() and type(output) is type(source) and output.samefile(source):
         raise SetupError(f"{output} is the checkpoint itself. Name another file with --output.")
     if output.is_file() and not options.force:
         raise SetupError(f"{output} exists. Name another file with --output, or replace it with --force.")

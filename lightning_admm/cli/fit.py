@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable
-from pathlib import Path
+from contextlib import suppress
 
 from lightning.pytorch import Callback, Trainer
 
@@ -15,6 +15,7 @@ from lightning_admm.cli.run_folder import is_first_process
 from lightning_admm.cli.trainer_command import TrainerCommand, first_of, print_scores, scores_of
 from lightning_admm.errors import SetupError
 from lightning_admm.integration.base import ConstraintCallback
+from lightning_admm.storage.paths import AnyPath, Location, locate
 
 # Holds the dense weights until they are scored, unless the config asks to keep them.
 _DENSE_SCRATCH = "pretrained.tmp"
@@ -63,10 +64,11 @@ class FitCommand(TrainerCommand):
 
     def _close(self) -> None:
         if self._claimed is not None:
-            (self._claimed / _DENSE_SCRATCH).unlink(missing_ok=True)
+            with suppress(OSError):  # A store that has failed must not hide the run's own error.
+                (self._claimed / _DENSE_SCRATCH).unlink(missing_ok=True)
         super()._close()
 
-    def _score(self, path: Path) -> dict[str, float]:
+    def _score(self, path: Location) -> dict[str, float]:
         previous = logging.root.manager.disable
         logging.disable(logging.INFO)
         try:
@@ -78,5 +80,5 @@ class FitCommand(TrainerCommand):
             logging.disable(previous)
 
 
-def _first_file(paths: Iterable[str | Path | None]) -> Path | None:
-    return next((Path(path) for path in paths if path and Path(path).is_file()), None)
+def _first_file(paths: Iterable[AnyPath | None]) -> Location | None:
+    return next((locate(path) for path in paths if path and locate(path).is_file()), None)

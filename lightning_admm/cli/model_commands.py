@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule
@@ -22,6 +21,7 @@ from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
 from lightning_admm.oneshot.pipeline import compress
 from lightning_admm.storage import check_writable, save_packed
+from lightning_admm.storage.paths import Location
 from lightning_admm.tables import print_report
 
 
@@ -58,7 +58,7 @@ class ModelCommand(WeightsCommand):
 
     def _run_subcommand(self, subcommand: str) -> None:
         check_forward(self.model, self.command)
-        state = read_checkpoint(Path(self.checkpoint))["state_dict"] if self.checkpoint else None
+        state = read_checkpoint(self.checkpoint)["state_dict"] if self.checkpoint else None
         weights = StoredWeights(path, state) if (path := self.packed or self.checkpoint) else None
         self.trainer.datamodule = self.datamodule  # type: ignore[attr-defined]
         for owner in filter(None, (self.datamodule, self.model)):
@@ -133,7 +133,7 @@ class CompressCommand(ModelCommand):
 class OnnxCommand(ModelCommand):
     """Traces the model on its `example_input_array`, or else on a training batch."""
 
-    def __init__(self, source: Path, configs: list[str], output: Path) -> None:
+    def __init__(self, source: Location, configs: list[str], output: Location) -> None:
         self.output = output
         weights = "--packed" if source.suffix.lower() == ".safetensors" else "--ckpt_path"
         options = [f"--config={config}" for config in configs or [str(_config_of_run(source))]]
@@ -143,7 +143,7 @@ class OnnxCommand(ModelCommand):
         super().before_instantiate_classes()
         self.settings.trainer.accelerator, self.settings.trainer.logger = "cpu", False
 
-    def _claim_folder(self) -> Path:
+    def _claim_folder(self) -> Location:
         return self.output.absolute().parent
 
     def after_instantiate_classes(self) -> None:
@@ -157,8 +157,9 @@ class OnnxCommand(ModelCommand):
         print(f"ONNX file: {shown(self.output)}, {size:,} bytes")
 
 
-def _config_of_run(source: Path) -> Path:
-    for folder in source.absolute().parents[:2]:
+def _config_of_run(source: Location) -> Location:
+    parent = source.absolute().parent
+    for folder in (parent, parent.parent):
         if (folder / CONFIG_FILE).is_file():
             return folder / CONFIG_FILE
     raise SetupError(

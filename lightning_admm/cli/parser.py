@@ -1,7 +1,9 @@
 """LightningCLI's parser, taught to read our configs and to import the classes that they name."""
 
+import json
 import math
 import os
+import re
 import sys
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
@@ -24,9 +26,48 @@ from lightning_admm.cli.config_files import EXTENDS, find_config, parse_config, 
 from lightning_admm.cli.constraint_text import as_inline_configs, forget_patterns, spell_out_constraints
 from lightning_admm.cli.mistakes import blaming_settings, carried, explain
 from lightning_admm.errors import SetupError
+from lightning_admm.storage.paths import Location, Url, within
 
 _CLASS_OPTIONS = ("--model", "--data", "--trainer.callbacks+", "--admm.constraints")
 CALLBACK_KEYS: dict[str, type] = {"pretraining": Pretraining, "admm": ADMM}
+# The keys whose settings may stand in a file of their own.
+_SECTIONS = ("model", "data", "trainer", "optimizer", "lr_scheduler", *CALLBACK_KEYS)
+
+
+def _is_url(value: object) -> bool:
+    return isinstance(value, str) and bool(re.match(r"[\w+.-]+(://|::)", value))
+
+
+def _with_sections(settings: dict[str, Any], folder: Location) -> dict[str, Any]:
+    """The settings, with the sections read in that name a file which jsonargparse could not open."""
+    for key in _SECTIONS:
+        value = settings.get(key)
+        is_file = isinstance(value, str) and value.lower().endswith((".yaml", ".yml", ".json"))
+        if _is_url(value) or (is_file and isinstance(folder, Url)):
+            settings[key] = read_config(within(folder, str(value)))
+    return settings
+
+
+def _sections_as_configs(args: list[str]) -> Iterator[str]:
+    """The arguments, with the likes of `--model URL` as inline configs."""
+    rest = list(args)
+    while rest:
+        argument = rest.pop(0)
+        option, equals, value = argument.partition("=")
+        value = value if equals or not rest else rest[0]
+        if option.startswith("--") and option[2:] in _SECTIONS and _is_url(value):
+            argument = f"--config={json.dumps({option[2:]: value})}"
+            rest = rest if equals else rest[1:]
+        yield argument
+
+
+def _source_of(path: Location) -> tuple[str, dict[str, Any]]:
+    """What to give jsonargparse for a config, which is its text if it is in a store, and its settings."""
+    settings = read_config(path)
+    if isinstance(path, Path):
+        return str(path), settings
+    settings.pop(EXTENDS, None)
+    return _prepared(_with_sections(settings, path.parent)), settings
 
 
 def _prepared(settings: dict[str, Any]) -> str:
@@ -52,11 +93,11 @@ class ConfigAction(ActionConfigFile):
     def __call__(self, parser: Any, cfg: Any, values: Any, option_string: str | None = None) -> None:
         with carried():
             if values.lstrip().startswith("{"):
-                inline = parse_config(values, "The inline config")
+                inline = _with_sections(parse_config(values, "The inline config"), Path())
                 sources = {_prepared(inline): inline}
             else:
                 chain = with_bases(find_config(values))
-                sources = {str(path): read_config(path) for path in chain}
+                sources = dict(map(_source_of, chain))
                 parser.config_name = parser.config_name or chain[-1].stem
         for source, settings in sources.items():
             forget_patterns(cfg, settings)
@@ -86,13 +127,13 @@ class Parser(LightningArgumentParser):
             if option in _CLASS_OPTIONS and not Path(value).exists():
                 _import_module_of(value)
         self.subparser = subparser
-        config = self.parse_args(list(as_inline_configs(args)))
+        config = self.parse_args(list(as_inline_configs(list(_sections_as_configs(args)))))
         _move_to_keys(config[command])
         return config
 
     def parse_path(self, path: str | os.PathLike, *args: Any, **kwargs: Any) -> Namespace:
         with carried():
-            settings = read_config(Path(path))
+            settings = _with_sections(read_config(Path(path)), Path())
             settings.pop(EXTENDS, None)
             text = _prepared(settings)
         return self.parse_string(text, str(path), *args, **kwargs)

@@ -10,12 +10,15 @@ from pathlib import Path
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, WandbLogger
 
 from lightning_admm.callbacks.packed_export import PackedExport
 from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.cli.parser import as_list, is_spec_of
 from lightning_admm.errors import SetupError
+from lightning_admm.storage import atomic_write, check_writable
+from lightning_admm.storage.paths import AnyPath, Location, Url, files_in, locate, within
+from lightning_admm.storage.upload import try_upload
 
 CONFIG_FILE = "config.yaml"
 _WRITTEN_AT_START = {CONFIG_FILE, "hparams.yaml"}
@@ -27,44 +30,66 @@ def is_first_process() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in ranks)
 
 
-def claim(root: Path, name: str) -> Path:
+def claim(root: Location, name: str) -> Location:
     """Create the next `root/name-N`. Two runs that start at once get different numbers."""
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        taken = (path.name.removeprefix(f"{name}-") for path in root.iterdir() if path.name.startswith(name))
+        if isinstance(root, Path):
+            root.mkdir(parents=True, exist_ok=True)
+        else:
+            try_upload(root / CONFIG_FILE)
+        names = [path.name for path in root.iterdir()] if root.exists() else []
+        taken = (other.removeprefix(f"{name}-") for other in names if other.startswith(name))
         number = max((int(suffix) for suffix in taken if suffix.isdecimal()), default=0)
         while True:
             number += 1
             with suppress(FileExistsError):
-                (root / f"{name}-{number}").mkdir(parents=True)
+                _create(root / f"{name}-{number}")
                 return (root / f"{name}-{number}").absolute()
     except OSError as error:
         raise SetupError(
-            f"No run folder can be made in {root} ({error.strerror}). Run the command in a writable "
-            "folder, or set trainer.default_root_dir to one."
+            f"No run folder can be made in {root} ({error.strerror or error}). Run the command in a "
+            "writable folder, or set trainer.default_root_dir to one."
         ) from error
 
 
-def discard_if_unused(folder: Path) -> None:
+def _create(folder: Location) -> None:
+    """Make a folder that is not there. In an object store, only a file in it does that."""
+    if isinstance(folder, Path):
+        folder.mkdir(parents=True)
+        return
+    with folder.store() as (fs, key):
+        fs.makedirs(key, exist_ok=True)
+        fs.pipe_file(f"{key}/{CONFIG_FILE}", b"", mode="create")
+
+
+def discard_if_unused(folder: Location) -> None:
     """Remove the folder of a run that logged and saved nothing, and its parent if that is left empty."""
-    files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    if all(path.name in _WRITTEN_AT_START or path.parts[0] == "wandb" for path in files):
-        shutil.rmtree(folder, ignore_errors=True)
-        with suppress(OSError):
+    with suppress(OSError):
+        kept = (file for child in folder.iterdir() if child.name != "wandb" for file in files_in(child))
+        if any(file.name not in _WRITTEN_AT_START for file in kept):
+            return
+        if isinstance(folder, Path):
+            shutil.rmtree(folder, ignore_errors=True)
+        else:
+            for file in files_in(folder):
+                file.unlink()
+            folder.rmdir()
+        if isinstance(folder, Path) or folder.parent.parent.name:  # never a bucket
             folder.parent.rmdir()
 
 
 class RunFolder(Callback):
     """Holds a run's files. Tells every rank the folder that rank 0 claimed, and saves the config there."""
 
-    def __init__(self, folder: Path, config: str) -> None:
+    def __init__(self, folder: Location, config: str) -> None:
         self.folder, self.config = folder, config
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = trainer.strategy.broadcast(self.folder)
         self.place_exports(trainer.callbacks)  # type: ignore[attr-defined]
         if trainer.is_global_zero:
-            (self.folder / CONFIG_FILE).write_text(self.config, encoding="utf-8")
+            with atomic_write(self.folder / CONFIG_FILE) as file:
+                file.write(self.config.encode())
 
     def place_trainer(self, settings: Namespace) -> None:
         """Make the Trainer's relative log and checkpoint folders start here, in place."""
@@ -72,8 +97,16 @@ class RunFolder(Callback):
         savers = [spec for spec in as_list(settings.callbacks) if is_spec_of(spec, ModelCheckpoint)]
         loggers = [spec for spec in as_list(settings.logger) if isinstance(spec, Namespace)]
         for spec, key in [*product(loggers, ["init_args.save_dir"]), *product(savers, ["init_args.dirpath"])]:
-            if spec.get(key) is not None and "://" not in str(spec[key]):
-                spec[key] = str(self.folder / Path(spec[key]).expanduser())
+            if spec.get(key) is None:
+                continue
+            folder = within(self.folder, spec[key])
+            if isinstance(folder, Url) and is_spec_of(spec, WandbLogger):
+                folder = locate(spec[key])
+                if isinstance(folder, Url):
+                    raise SetupError(f"W&B keeps its files on a disk. Set a local save_dir, not {folder}.")
+            elif isinstance(folder, Url):
+                check_writable(folder / CONFIG_FILE)
+            spec[key] = str(folder)
 
     def with_csv_log(self, loggers: object) -> list | bool:
         """The configured loggers, after a CSV log unless there is one or logging is off."""
@@ -82,7 +115,7 @@ class RunFolder(Callback):
         others = [logger for logger in as_list(loggers) if logger is not True]
         if any(isinstance(logger, CSVLogger) for logger in others):
             return others
-        return [CSVLogger(self.folder, name="", version=""), *others]
+        return [CSVLogger(str(self.folder), name="", version=""), *others]
 
     def place_exports(self, callbacks: Iterable[Callback]) -> None:
         """Make the relative paths of packed files start here, and refuse a file that exists."""
@@ -92,8 +125,8 @@ class RunFolder(Callback):
             elif isinstance(callback, Pretraining) and callback.save_to is not None:
                 callback.save_to = self._new_file(callback.save_to)
 
-    def _new_file(self, name: str | Path) -> Path:
-        path = self.folder / Path(name).expanduser()
+    def _new_file(self, name: AnyPath) -> Location:
+        path = within(self.folder, name)
         if path.is_file():
             raise SetupError(
                 f"{path} exists, and a run never overwrites another's file. Move it, or give a relative "

@@ -1,7 +1,6 @@
 """What the commands that build a model share: LightningCLI, with a folder for each run."""
 
 import sys
-from pathlib import Path
 from typing import Any, TypeVar
 
 from jsonargparse import Namespace
@@ -14,6 +13,7 @@ from lightning_admm.cli.mistakes import blaming_settings, delivered, lightning_r
 from lightning_admm.cli.parser import CALLBACK_KEYS, Parser, as_list, classes_importable
 from lightning_admm.cli.run_folder import RunFolder, claim, discard_if_unused, is_first_process
 from lightning_admm.errors import SetupError, warn
+from lightning_admm.storage.paths import Location, locate
 
 _T = TypeVar("_T")
 
@@ -23,7 +23,7 @@ class TrainerCommand(LightningCLI):
 
     def __init__(self, command: str, arguments: list[str]) -> None:
         self.command = command
-        self._claimed: Path | None = None
+        self._claimed: Location | None = None
         self._stored_hyperparameters: dict[str, Any] = {}
         try:
             with classes_importable(), lightning_refusals(), delivered():
@@ -61,12 +61,14 @@ class TrainerCommand(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint. Unlike in LightningCLI, its hyperparameters never override the config."""
-        path = self.settings.ckpt_path
-        if path is None or "://" in str(path) or self.settings.weights_only is False:
+        if self.settings.ckpt_path is None:
             return
-        if (Path(path) / "meta.pt").is_file():  # A sharded checkpoint is a folder.
+        path = locate(self.settings.ckpt_path)
+        self.settings.ckpt_path = str(path)
+        is_sharded = not path.is_file() and (path / "meta.pt").is_file()
+        if is_sharded or self.settings.weights_only is False:
             return
-        checkpoint = read_checkpoint(Path(path))
+        checkpoint = read_checkpoint(path)
         if self.command == "fit" and "optimizer_states" not in checkpoint:
             raise SetupError(f"{path} holds only weights, so training cannot resume. Name a full checkpoint.")
         self._stored_hyperparameters = dict(checkpoint.get("hyper_parameters", {}))
@@ -98,9 +100,9 @@ class TrainerCommand(LightningCLI):
                     f"{self.model.hparams[name]!r}. To match it, use the config.yaml of its run."
                 )
 
-    def _claim_folder(self) -> Path:
+    def _claim_folder(self) -> Location:
         """A new folder. Other ranks get a stand-in until `RunFolder` tells them the real one."""
-        root = Path(self.settings.trainer.default_root_dir or "runs").expanduser()
+        root = locate(self.settings.trainer.default_root_dir or "runs")
         if not is_first_process():
             return root.absolute()
         suffix = "" if self.command == "fit" else f"-{self.command}"

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_admm.core import shards
 from lightning_admm.errors import ADMMError, warn
 from lightning_admm.integration import internals
 from lightning_admm.integration.hooks import compression_of
+from lightning_admm.storage.paths import locate
 from lightning_admm.storage.writer import pack_ahead
 
 Result = TypeVar("Result")
@@ -91,14 +91,21 @@ def with_best_state(
 def _is_gone(trainer: Trainer, path: str) -> bool:
     trainer.strategy.checkpoint_io.teardown()  # waits for a save in the background
     io = getattr(trainer.strategy.checkpoint_io, "checkpoint_io", trainer.strategy.checkpoint_io)
-    return type(io).__name__ == "TorchCheckpointIO" and not get_filesystem(path).exists(path)
+    return type(io).__name__ == "TorchCheckpointIO" and not locate(path).exists()
+
+
+def read_own_checkpoint(trainer: Trainer, path: str) -> dict[str, Any]:
+    """Read a checkpoint file that this Trainer wrote, whose hyperparameters may be any objects."""
+    io = trainer.strategy.checkpoint_io
+    # Lightning saves to a cached URL, but cannot load from one.
+    return io.load_checkpoint(
+        str(locate(path)) if "::" in path else path, map_location="cpu", weights_only=False
+    )
 
 
 def _read_state(trainer: Trainer, path: str) -> dict[str, Any]:
-    """Read a checkpoint that this Trainer wrote, whose hyperparameters may be any objects."""
     if not Path(path).is_dir():
-        io = trainer.strategy.checkpoint_io
-        return io.load_checkpoint(path, map_location="cpu", weights_only=False)["state_dict"]
+        return read_own_checkpoint(trainer, path)["state_dict"]
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
     with tempfile.TemporaryDirectory() as folder:

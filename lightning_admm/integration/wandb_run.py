@@ -1,7 +1,8 @@
 """What a W&B run gets beside the scalars: the per-layer table, the pictures and the packed file."""
 
+import hashlib
+import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import cast
 
 from lightning.pytorch import Trainer
@@ -10,8 +11,28 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning_admm.errors import warn
 from lightning_admm.integration import internals
 from lightning_admm.storage import Report
+from lightning_admm.storage.paths import AnyPath, local_copy
 
 TABLE_COLUMNS = ["tensor", "shape", "encoding", "weights", "density", "bits_per_weight", "bytes"]
+TABLE_KEY = "storage/layers"
+
+_LONGEST_NAME = 128
+# W&B keeps a table in the artifact `run-RUN_ID-KEY-CHECKSUM`, and does not shorten that name.
+_LONGEST_ID_FOR_TABLES = _LONGEST_NAME - len(f"run--{TABLE_KEY}-123456")
+
+
+def _artifact_name(name: str) -> str:
+    """The name, or one that W&B takes in its place. A digest keeps those of different runs apart."""
+    plain = re.sub(r"[^a-zA-Z0-9_.-]", "_", name)
+    if plain == name and len(name) <= _LONGEST_NAME:
+        return name
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
+    return f"{plain[: _LONGEST_NAME - len(digest) - 1]}-{digest}"
+
+
+def _entry_name(name: str) -> str:
+    """A file's name without what W&B takes for a drive or a folder, or cannot encode or download."""
+    return re.sub(r'[<>:"\\|?*\x00-\x1f\ud800-\udfff]|[. ]$', "_", name)
 
 
 def _send(trainer: Trainer, what: str, action: Callable[[WandbLogger, int], object]) -> None:
@@ -39,32 +60,43 @@ def log_layers(trainer: Trainer, report: Report) -> None:
         for row in report.tensors
     ]
     rows.append(["header", "", "", 0, None, None, report.header_bytes])
-    _send(
-        trainer,
-        "the per-layer table",
-        lambda logger, step: logger.log_table("storage/layers", TABLE_COLUMNS, rows, step=step),
-    )
+
+    def log(logger: WandbLogger, step: int) -> None:
+        import wandb
+
+        run, table = logger.experiment, wandb.Table(columns=list(TABLE_COLUMNS), data=rows)
+        if len(str(run.id)) > _LONGEST_ID_FOR_TABLES:
+            artifact = wandb.Artifact(_artifact_name(f"layers-{run.id}"), type="table")
+            artifact.add(table, TABLE_KEY)
+            run.log_artifact(artifact)
+            table.bind_to_run(run, TABLE_KEY, step)  # W&B makes no artifact for a table that is bound
+        logger.log_metrics({TABLE_KEY: table}, step)  # type: ignore[dict-item]
+
+    _send(trainer, "the per-layer table", log)
 
 
-def log_pictures(trainer: Trainer, pictures: Mapping[str, Path]) -> None:
+def log_pictures(trainer: Trainer, pictures: Mapping[str, AnyPath]) -> None:
     """Log each PNG file as `plots/NAME`."""
 
     def log(logger: WandbLogger, step: int) -> None:
         for name, path in pictures.items():
-            logger.log_image(f"plots/{name}", [str(path)], step)
+            with local_copy(path) as file:
+                logger.log_image(f"plots/{name}", [str(file)], step)
 
     _send(trainer, "the pictures", log)
 
 
-def log_packed_file(trainer: Trainer, path: str | Path, report: Report) -> None:
+def log_packed_file(trainer: Trainer, path: AnyPath, report: Report) -> None:
     """Log the file as the artifact `packed-RUN_ID`, of the type `model`."""
 
     def log(logger: WandbLogger, step: int) -> None:
         import wandb  # A second of start-up that other loggers need not pay.
 
         sizes = {"bytes": report.file_bytes, "dense_bytes": report.dense_bytes}
-        artifact = wandb.Artifact(f"packed-{logger.experiment.id}", type="model", metadata=sizes)
-        artifact.add_file(str(Path(path).expanduser()))
+        name = _artifact_name(f"packed-{logger.experiment.id}")
+        artifact = wandb.Artifact(name, type="model", metadata=sizes)
+        with local_copy(path) as file:
+            artifact.add_file(str(file), _entry_name(file.name))
         logger.experiment.log_artifact(artifact)
 
     _send(trainer, "the packed file", log)

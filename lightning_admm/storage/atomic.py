@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lightning_admm.errors import SetupError
-
-AnyPath = str | os.PathLike[str]
+from lightning_admm.storage.paths import AnyPath, StoreError, Url, locate
+from lightning_admm.storage.upload import missing_folders, try_upload, upload
 
 
 @contextmanager
@@ -20,11 +20,17 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
     """Open a new file beside `path`, which replaces `path` once the block has ended without an error.
 
     Missing folders are created. A symbolic link is followed, and a replaced file keeps its permissions.
+    For a URL, the block writes to a temporary file, which is then uploaded.
 
     Raises:
         OSError: The file cannot be written. Whatever was at `path` is still there.
     """
     target = _target(path)
+    if isinstance(target, Url):
+        with tempfile.TemporaryFile() as content:
+            yield content
+            upload(content, target)
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.tmp")
     try:
@@ -52,6 +58,9 @@ def check_writable(path: AnyPath) -> None:
     """
     try:
         target = _target(path)
+        if isinstance(target, Url):
+            try_upload(target)
+            return
         folder = _nearest_existing(target)
         with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
             trial = Path(scratch, target.relative_to(folder))
@@ -63,6 +72,8 @@ def check_writable(path: AnyPath) -> None:
 
 def cannot_write(path: AnyPath, error: Exception) -> str:
     """The message for a write that failed."""
+    if isinstance(error, StoreError):
+        return f"Cannot write the file. {error}"
     code, cause = getattr(error, "errno", None), getattr(error, "strerror", None) or error
     if code == errno.ENOENT:
         cause = "its folder takes no new files"
@@ -71,11 +82,16 @@ def cannot_write(path: AnyPath, error: Exception) -> str:
     return f"Cannot write {path}: {cause}. Give the path of a file in a folder that you can write to."
 
 
-def _target(path: AnyPath) -> Path:
+def _target(path: AnyPath) -> Path | Url:
     """The real path, unless something stands in the way of a regular file there."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+    target = locate(path)
+    if isinstance(target, Path):
+        target = Path(os.path.realpath(target))
+    if target.is_dir() or str(path).endswith(("/", os.sep)):
         raise OSError(errno.EISDIR, "it is a folder")
+    if isinstance(target, Url):
+        missing_folders(target)
+        return target
     if target.exists() and not target.is_file():
         raise OSError(errno.EINVAL, "it is not a regular file")
     if not (parent := _nearest_existing(target)).is_dir():

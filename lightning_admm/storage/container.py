@@ -5,7 +5,6 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import safetensors
@@ -13,10 +12,10 @@ import safetensors.torch
 from torch import Tensor
 
 from lightning_admm.errors import PackedFileError
-from lightning_admm.storage.atomic import AnyPath
 from lightning_admm.storage.bits import MalformedError, require
 from lightning_admm.storage.elements import SAFETENSORS_NAMES, Bytes, bytes_of
 from lightning_admm.storage.manifest import checked_shape, to_json
+from lightning_admm.storage.paths import AnyPath, local_copy, locate
 
 VERSION = 1
 METADATA_KEY = "lightning_admm"
@@ -55,10 +54,10 @@ def read(path: AnyPath, max_bytes: int) -> tuple[dict[str, Any], dict[str, Entry
         MalformedError: It is damaged.
         OSError: It cannot be read.
     """
-    source = Path(path).expanduser()
+    source = locate(path)
     if source.exists() and not source.is_file():
         raise _not_ours(path, "it is a folder" if source.is_dir() else "it is not a regular file")
-    with source.open("rb") as file:
+    with local_copy(source) as local, local.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         header = _read_header(path, file, size)
         data_bytes = size - file.tell()

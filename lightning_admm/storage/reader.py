@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lightning_admm.errors import PackedFileError, check_number
 from lightning_admm.storage import container
-from lightning_admm.storage.atomic import AnyPath
 from lightning_admm.storage.bits import MalformedError, require
 from lightning_admm.storage.codec import decode, label
 from lightning_admm.storage.elements import bytes_of, has_nan
@@ -23,6 +22,7 @@ from lightning_admm.storage.manifest import (
     checked_shape,
     parse_packed,
 )
+from lightning_admm.storage.paths import AnyPath, StoreError
 from lightning_admm.storage.report import Report, TensorReport
 
 DEFAULT_MAX_BYTES = 8 * 2**30
@@ -33,7 +33,7 @@ def load_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> dict[st
     """Read a packed file into a `state_dict` on the CPU, with the bits, order and ties that were saved.
 
     Args:
-        path: A file that `save_packed` or `PackedExport` wrote.
+        path: The path or URL of a file that `save_packed` or `PackedExport` wrote.
         max_bytes: The most memory that the tensors may take, 8 GiB by default. A few bytes can
             describe a sparse tensor of any size, so this is checked before anything is decoded.
 
@@ -83,6 +83,8 @@ def _explained(path: AnyPath) -> Iterator[None]:
         raise PackedFileError(f"{path} is damaged: {error}. Copy or export it again.") from None
     except FileNotFoundError:
         raise PackedFileError(f"{path} is missing: there is no such file. Check the path.") from None
+    except StoreError as error:
+        raise PackedFileError(f"Cannot read the file. {error}") from error
     except OSError as error:
         cause = error.strerror or error
         raise PackedFileError(f"Cannot read {path}: {cause}. Check the path and its permissions.") from error

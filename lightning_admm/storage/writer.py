@@ -8,11 +8,12 @@ from torch import Tensor
 from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import PackedFileError
-from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write
+from lightning_admm.storage.atomic import atomic_write, cannot_write
 from lightning_admm.storage.codec import as_bytes, encode, label
 from lightning_admm.storage.container import serialize
 from lightning_admm.storage.elements import SAFETENSORS_NAMES, count_nonzeros, has_nan, tensor_from
 from lightning_admm.storage.manifest import PACKED_ENTRY
+from lightning_admm.storage.paths import AnyPath
 from lightning_admm.storage.report import Report, TensorReport
 from lightning_admm.storage.state import Encoded, Model, on_cpu, state_of, tied_names
 
@@ -24,7 +25,7 @@ def save_packed(model: Model, path: AnyPath) -> Report:
 
     Args:
         model: A module, or a `state_dict`.
-        path: The file to write, by convention with the suffix `.safetensors`.
+        path: The path or URL to write, by convention with the suffix `.safetensors`.
 
     Returns:
         The sizes of the file and of each tensor in it.

@@ -1,11 +1,14 @@
 """Digits, MNIST, Fashion-MNIST and CIFAR-10."""
 
+import tempfile
 from pathlib import Path
 
 import torch
 from torchvision import datasets
 
 from lightning_admm.errors import SetupError
+from lightning_admm.storage import atomic_write
+from lightning_admm.storage.paths import Location, local_copy, locate
 from lightning_admm.zoo.data_module import split_indices
 from lightning_admm.zoo.idx import read_idx
 from lightning_admm.zoo.in_memory import Batch, InMemoryData
@@ -58,9 +61,9 @@ class _Downloadable(InMemoryData):
         super().__init__(batch_size, val_fraction)
         if not standardize:
             self.mean, self.std = (0.0,), (255.0,)
-        self.root, self.download = Path(root).expanduser(), download
+        self.root, self.download = locate(root), download
 
-    def missing_files(self) -> list[Path]:
+    def missing_files(self) -> list[Location]:
         """The files that are needed and not there."""
         raise NotImplementedError
 
@@ -72,12 +75,23 @@ class _Downloadable(InMemoryData):
         if not self.download:
             raise SetupError(f"{missing[0]} does not exist. {remedy}, or set download to true.")
         try:
-            getattr(datasets, self.source)(self.root, download=True)
+            self._download()
         except (OSError, RuntimeError) as error:
             cause = " ".join(str(error).split())
             raise SetupError(
                 f"{self.source} is not in {self.root} and could not be downloaded ({cause}). {remedy}."
             ) from error
+
+    def _download(self) -> None:
+        fetch = getattr(datasets, self.source)
+        if isinstance(self.root, Path):
+            fetch(self.root, download=True)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            fetch(folder, download=True)
+            for path in filter(Path.is_file, Path(folder).rglob("*")):
+                with atomic_write(self.root / path.relative_to(folder)) as file:
+                    file.write(path.read_bytes())
 
 
 class MNIST(_Downloadable):
@@ -87,7 +101,7 @@ class MNIST(_Downloadable):
     image_shape = (1, 28, 28)
     mean, std = (33.3,), (78.6,)
 
-    def missing_files(self) -> list[Path]:
+    def missing_files(self) -> list[Location]:
         return [path for train in (True, False) for path in self._files(train) if not path.is_file()]
 
     def read(self, train: bool) -> Batch:
@@ -97,7 +111,7 @@ class MNIST(_Downloadable):
             raise SetupError(f"{files[0]} does not hold one 28×28 image for each label. Replace the files.")
         return images[:, None], labels.long()
 
-    def _files(self, train: bool) -> list[Path]:
+    def _files(self, train: bool) -> list[Location]:
         folder, prefix = self.root / self.source / "raw", "train" if train else "t10k"
         plain = [folder / f"{prefix}-{kind}-ubyte" for kind in ("images-idx3", "labels-idx1")]
         return [path if path.is_file() else path.with_suffix(".gz") for path in plain]
@@ -118,14 +132,15 @@ class CIFAR10(_Downloadable):
     mean, std = (125.3, 123.0, 113.9), (63.0, 62.1, 66.7)
     augment = True
 
-    def missing_files(self) -> list[Path]:
+    def missing_files(self) -> list[Location]:
         names = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch", "batches.meta"]
         paths = [self.root / "cifar-10-batches-py" / name for name in names]
         return [path for path in paths if not path.is_file()]
 
     def read(self, train: bool) -> Batch:
         try:
-            data = datasets.CIFAR10(self.root, train=train)
+            with local_copy(self.root / "cifar-10-batches-py") as folder:
+                data = datasets.CIFAR10(folder.parent, train=train)
         except RuntimeError as error:
             raise SetupError(
                 f"The files in {self.root / 'cifar-10-batches-py'} are damaged. Delete them or replace them."

@@ -4,19 +4,20 @@ import gzip
 import math
 import struct
 import zlib
-from pathlib import Path
 
 import torch
 
 from lightning_admm.errors import SetupError
+from lightning_admm.storage.paths import AnyPath, local_copy
 
 _UNSIGNED_BYTES = b"\0\0\x08"
 
 
-def read_idx(path: Path) -> torch.Tensor:
+def read_idx(path: AnyPath) -> torch.Tensor:
     """The array of bytes in an IDX file, gzipped or not. Nothing is written."""
     try:
-        content = path.read_bytes()
+        with local_copy(path) as file:
+            content = file.read_bytes()
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         shape = struct.unpack_from(f">{content[3]}I", content, 4)
         start = 4 + 4 * len(shape)

@@ -1,6 +1,8 @@
 """A data module for a folder of images sorted by class."""
 
+import weakref
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import transforms
 
 from lightning_admm.errors import SetupError, check_number
+from lightning_admm.storage.paths import local_copy, locate
 from lightning_admm.zoo.data_module import ImageData, split_indices
 from lightning_admm.zoo.image_files import SUFFIXES, class_folders, image_files, open_rgb
 
@@ -59,10 +62,13 @@ class ImageFolder(ImageData):
         super().__init__(batch_size, val_fraction)
         check_number("image_size", image_size, 1, whole=True)
         check_number("num_workers", num_workers, 0, whole=True)
-        self.root, self.augment, self.num_workers = Path(root).expanduser(), augment, num_workers
+        self.augment, self.num_workers = augment, num_workers
         self.image_shape = (3, image_size, image_size)
-        if not self.root.is_dir():
-            raise SetupError(f"The data folder {self.root} does not exist. {_LAYOUT}")
+        if not (source := locate(root)).is_dir():
+            raise SetupError(f"The data folder {source} does not exist. {_LAYOUT}")
+        copies = ExitStack()
+        weakref.finalize(self, copies.close)
+        self.root = copies.enter_context(local_copy(source))
 
     def setup(self, stage: str) -> None:
         is_split = (self.root / "train").is_dir() and _is_split(self.root)

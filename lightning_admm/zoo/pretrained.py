@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Mapping
-from pathlib import Path
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -13,12 +12,13 @@ from torchvision import models
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import load_packed
 from lightning_admm.storage.container import METADATA_KEY
+from lightning_admm.storage.paths import Location, StoreError, local_copy, locate
 
 
 def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
     """Load `weights` into the network. A last layer for another number of classes stays as it is."""
-    path = Path(weights).expanduser()
-    state = _read(path) if path.suffix else _download(name, weights)
+    path = locate(weights)
+    state = _read(path) if path.suffix or "/" in weights else _download(name, weights)
     own = network.state_dict()
     if own.keys().isdisjoint(state):  # the file of a whole Classifier
         state = {key.removeprefix("network."): value for key, value in state.items()}
@@ -33,16 +33,19 @@ def load_pretrained(network: nn.Module, name: str, weights: str) -> None:
     network.load_state_dict(own | fitting)
 
 
-def _read(path: Path) -> Mapping[str, Tensor]:
+def _read(path: Location) -> Mapping[str, Tensor]:
     remedy = "Set weights to a state_dict saved with torch.save or safetensors, or to a packed file."
     if not path.is_file():
         raise SetupError(f"The weights file {path} does not exist. {remedy}")
     try:
-        if path.suffix.lower() == ".safetensors":
-            with safe_open(path, "pt") as file:
-                is_packed = METADATA_KEY in (file.metadata() or {})
-            return load_packed(path) if is_packed else load_file(path)
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        with local_copy(path) as local:
+            if path.suffix.lower() == ".safetensors":
+                with safe_open(local, "pt") as file:
+                    is_packed = METADATA_KEY in (file.metadata() or {})
+                return load_packed(local) if is_packed else load_file(local)
+            state = torch.load(local, map_location="cpu", weights_only=True)
+    except StoreError:
+        raise
     except (OSError, EOFError, LookupError, RuntimeError, pickle.UnpicklingError, SafetensorError) as error:
         raise SetupError(f"The weights file {path} cannot be read. {remedy}") from error
     if not isinstance(state, Mapping):
