@@ -1,5 +1,6 @@
 """`lightning-admm compress` and the ONNX export, which work on a config's model outside any loop."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -14,7 +15,7 @@ from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.evaluate import StoredWeights, WeightsCommand
 from lightning_admm.cli.run_folder import CONFIG_FILE
 from lightning_admm.cli.trainer_command import first_of, print_scores, scores_of
-from lightning_admm.core.calls import check_forward, inputs_of
+from lightning_admm.core.calls import LEFT_OUT, check_forward
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx_export import export_onnx
 from lightning_admm.integration.base import ConstraintCallback
@@ -68,18 +69,18 @@ class ModelCommand(WeightsCommand):
         self.model.configure_model()
         if weights:
             weights.on_validation_start(self.trainer, self.model)
-        self.work()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", LEFT_OUT)  # training batches are expected to hold labels
+            self.work()
 
     def inputs(self, count: int) -> Iterator[Any]:
-        """The first training batches, without the entries that `forward` has no place for."""
+        """The first training batches."""
         source = self.datamodule or self.model
         if not is_overridden("train_dataloader", source):
             raise SetupError(
                 f"{self.command} needs the inputs of training batches. Add `data` to the config."
             )
-        for batch in islice(source.train_dataloader(), count):
-            (args, kwargs), _ = inputs_of(self.model, batch)
-            yield kwargs or args
+        yield from islice(source.train_dataloader(), count)
 
 
 class CompressCommand(ModelCommand):

@@ -1,6 +1,5 @@
-"""Call a model outside a Trainer, and leave it as it was."""
+"""Call a model outside a Trainer, and leave it and its batch as they were."""
 
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from inspect import Parameter
@@ -8,13 +7,25 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from lightning_admm.core import shards
+from lightning_admm.core.copies import copied, tensors_in
+from lightning_admm.core.readings import (
+    Call,
+    Reading,
+    by_name,
+    positional,
+    readings,
+    signature_of,
+    without_labels,
+)
 from lightning_admm.errors import SetupError
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]
-"""The positional and the keyword arguments of `forward`."""
+LEFT_OUT = "A batch has more entries than"
+"""How the warning about labels that were left out begins."""
+
+_ENTRIES_SHOWN = 6
+_FAILURES_SHOWN = 3
 
 
 def check_model(model: object, caller: str) -> None:
@@ -35,47 +46,101 @@ def check_forward(model: nn.Module, caller: str) -> None:
         raise SetupError(f"{caller} calls the model, and {type(model).__name__} has no forward. Add one.")
 
 
-def inputs_of(model: nn.Module, batch: object) -> tuple[Call, str | None]:
-    """The batch without the entries that `forward` has no place for, and a warning about labels, if due.
+def device_of(model: nn.Module) -> torch.device | None:
+    """Where the model's first parameter is."""
+    return next((parameter.device for parameter in model.parameters()), None)
 
-    A tensor is the only argument, a tuple or a list the positional ones, and a mapping those by name.
+
+def outline(value: Any, depth: int = 3) -> str:
+    """A batch's types and shapes, as in `(float32[8, 3], int64[8])`."""
+    if isinstance(value, Tensor):
+        return f"{str(value.dtype).removeprefix('torch.')}{'[nested]' if value.is_nested else [*value.shape]}"
+    kind, named = type(value).__name__, by_name(value)
+    if not depth or not (named or isinstance(value, tuple | list)):
+        return kind
+    entries = [(f"{key}=", entry) for key, entry in named.items()] or [("", entry) for entry in value]
+    shown = [key + outline(entry, depth - 1) for key, entry in entries[: len(named) or _ENTRIES_SHOWN]]
+    rest = [f"and {len(entries) - len(shown)} more"] * (len(shown) < len(entries))
+    return f"{kind}({', '.join(shown + rest)})"
+
+
+def reading_of(model: nn.Module, batch: Any, device: torch.device | None) -> Reading:
+    """The first reading of the batch with which the model runs. It runs on copies, on that device.
+
+    Labels that `forward` takes are left out if they do nothing but add outputs, such as a loss.
     """
-    if not isinstance(batch, Tensor | tuple | list | Mapping):
-        raise SetupError(
-            f"A batch is a {type(batch).__name__}. Give a tensor, a tuple or a mapping of the model's inputs."
-        )
-    entries = (batch,) if isinstance(batch, Tensor) else batch
-    args, kwargs = ((), dict(entries)) if isinstance(entries, Mapping) else (tuple(entries), {})
-    try:
-        places = list(inspect.signature(model.forward).parameters.values())
-    except ValueError:  # TorchScript hides its signature
-        return (args, kwargs), None
-    kinds, forward = {place.kind for place in places}, f"{type(model).__name__}.forward"
-    positional = [place for place in places if place.kind < Parameter.VAR_POSITIONAL]
-    names = {place.name for place in places}
-    kept = args if Parameter.VAR_POSITIONAL in kinds else args[: len(positional)]
-    named = {key: v for key, v in kwargs.items() if key in names or Parameter.VAR_KEYWORD in kinds}
-    if kwargs and not named:
-        raise SetupError(f"{forward} takes none of the keys {list(kwargs)}. Use its names, {sorted(names)}.")
-    optional = [place.name for place in positional[1 : len(args)] if place.default is not Parameter.empty]
-    doubt = None
-    if optional:
-        doubt = (
+
+    def run(reading: Reading) -> Any:
+        args, kwargs = copied(reading(batch), device)
+        with torch.random.fork_rng(devices=[]):
+            return model(*args, **kwargs)
+
+    signature, failures = signature_of(model), dict[Reading, Exception]()
+    for reading in readings(signature, batch):
+        outputs = {}
+        for attempt in dict.fromkeys([reading, without_labels(signature, reading)]):
+            try:
+                outputs[attempt] = tensors_in(run(attempt))
+            except (MemoryError, torch.OutOfMemoryError):
+                raise
+            except Exception as error:
+                failures.setdefault(attempt, error)
+        if outputs:
+            (first, full), *others = outputs.items()
+            return others[0][0] if others and _are_among(others[0][1], full) else first
+    # That a model of tensors fails on a whole container says least.
+    failures = dict(sorted(failures.items(), key=lambda failure: failure[0].positions is None))
+    raise SetupError(_misfit(model, batch, failures)) from next(iter(failures.values()), None)
+
+
+def _are_among(some: list[Tensor], others: list[Tensor]) -> bool:
+    return bool(some) and all(any(x.dtype == y.dtype and x.equal(y) for y in others) for x in some)
+
+
+def _misfit(model: nn.Module, batch: Any, failures: Mapping[Reading, Exception]) -> str:
+    signature = signature_of(model)
+    places = [place.replace(annotation=Parameter.empty) for place in signature.parameters.values()]
+    lines = [
+        f"A batch is a {type(batch).__name__} that does not fit the model.",
+        f"  It takes: {type(model).__name__}.forward({', '.join(map(str, places))})",
+        f"  It was given: {outline(batch)}",
+    ]
+    if isinstance(batch, Mapping) and not set(batch) & set(signature.parameters):
+        lines.append(f"  forward has a place for none of the keys {list(batch)}.")
+    for reading, error in list(failures.items())[:_FAILURES_SHOWN]:
+        args, kwargs = reading(batch)
+        given = ", ".join([*map(outline, args), *(f"{key}={outline(v)}" for key, v in kwargs.items())])
+        cause = str(error).strip().partition("\n")[0]
+        lines.append(f"  forward({given}) raised {type(error).__name__}: {cause}")
+    return "\n".join(
+        [*lines, "Give each batch as a mapping from forward's names to the inputs that it takes."]
+    )
+
+
+def doubt_about(model: nn.Module, reading: Reading) -> str | None:
+    """A warning, if the reading may have taken labels for inputs or inputs for labels."""
+    forward, filled = (
+        f"{type(model).__name__}.forward",
+        positional(signature_of(model))[1 : reading.positions or 1],
+    )
+    if optional := [place.name for place in filled if place.default is not Parameter.empty]:
+        return (
             f"An entry of the batch goes to the optional argument {optional[-1]!r} of {forward}. If it holds "
             "labels, leave it out. If it belongs there, give the batch as a mapping."
         )
-    elif len(kept) + len(named) < len(args) + len(kwargs):
-        doubt = (
-            f"A batch has more entries than {forward} takes, so the others were left out as labels. "
+    if reading.is_partial:
+        return (
+            f"{LEFT_OUT} {forward} takes, so the others were left out as labels. "
             "If they are not labels, give only the model's inputs."
         )
-    return (kept, named), doubt
+    return None
 
 
-def on_device_of(model: nn.Module, call: Call) -> Call:
-    """The call with its tensors where the model's first parameter is."""
-    first = next(model.parameters(), None)
-    return call if first is None else tree_map_only(Tensor, lambda value: value.to(first.device), call)
+def inputs_of(model: nn.Module, batch: Any) -> tuple[Call, str | None]:
+    """A copy of the batch as the model's arguments, on its device, and a warning about labels, if due."""
+    with evaluating(model):
+        reading = reading_of(model, batch, device_of(model))
+    return copied(reading(batch), device_of(model)), doubt_about(model, reading)
 
 
 @contextmanager

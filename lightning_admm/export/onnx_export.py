@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lightning_admm.core.calls import Call, check_model, evaluating, inputs_of, on_device_of
+from lightning_admm.core.calls import Call, check_model, evaluating, inputs_of
+from lightning_admm.core.copies import copied, rebuilt, tensors_in
 from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx_check import check_in_runtime
@@ -33,7 +34,7 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
 
     Args:
         model: A module that `torch.export` can trace. It is not changed.
-        example: One batch: a tensor, a tuple or a mapping of the arguments of `forward`.
+        example: One batch, in any form that `compress` takes. It is not changed.
         path: The file to write.
         batch_axis: The axis of the inputs that may have any length. None fixes every shape.
 
@@ -45,13 +46,15 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
     call, doubt = inputs_of(model, example)
     if doubt:
         warn(doubt)
-    call = on_device_of(model, call)
+    if len(tensors_in(call)) > len({id(leaf) for leaf in tree_leaves(call) if isinstance(leaf, Tensor)}):
+        model, call = _OfTensors(model, call), (tuple(tensors_in(call)), {})
     if batch_axis is not None:
         # The tracer takes a length of 1 for a constant.
         call = _with_two_samples(call, batch_axis)
     with evaluating(model):
-        expected = model(*call[0], **call[1])
-        graph = _traced(model, call, batch_axis)
+        args, kwargs = copied(call)
+        expected = model(*args, **kwargs)
+        graph = _traced(model, copied(call), batch_axis)
     data, types = _packed(graph, model, 2)
     problem = check_in_runtime(data, call, expected)
     if (
@@ -73,6 +76,20 @@ def export_onnx(model: nn.Module, example: Any, path: AnyPath, *, batch_axis: in
     if problem:
         warn(f"{path} was written. {problem}")
     return len(data)
+
+
+class _OfTensors(nn.Module):
+    """A model whose arguments hide their tensors from the tracer, as one that takes those tensors."""
+
+    def __init__(self, model: nn.Module, call: Call) -> None:
+        super().__init__()
+        self.model, self.training = model, model.training
+        places = {id(tensor): place for place, tensor in enumerate(tensors_in(call))}
+        self.arguments = lambda inputs: rebuilt(call, lambda tensor: inputs[places[id(tensor)]])
+
+    def forward(self, *inputs: Tensor) -> Any:
+        args, kwargs = self.arguments(inputs)
+        return self.model(*args, **kwargs)
 
 
 def _check(model: nn.Module, example: Any, path: AnyPath, batch_axis: int | None) -> None:

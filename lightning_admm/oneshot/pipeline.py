@@ -10,13 +10,13 @@ import torch
 from torch import nn
 
 from lightning_admm.budget import bind
-from lightning_admm.core.calls import check_model, evaluating
+from lightning_admm.core.calls import check_model, device_of, evaluating
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot import layers
 from lightning_admm.oneshot.allocation import Allocation, allocation_for, corrections, needs_curvature
-from lightning_admm.oneshot.capture.batches import store_batches
+from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Scratch
 from lightning_admm.oneshot.curvature import Curvature, curvatures
@@ -34,8 +34,8 @@ def compress(
 
     Args:
         model: Any module. It runs in evaluation mode, on its own device. Frozen weights count too.
-        batches: A few batches of typical inputs, read once. Each is a tensor, a tuple or a mapping
-            of the arguments of `forward`.
+        batches: A few batches of typical inputs, read once. Each is what `forward` takes, or a tuple,
+            a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
         progress: Show on standard error how far the work is.
 
@@ -51,13 +51,22 @@ def compress(
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
     with torch.inference_mode(is_inference), eager("force_eager"), evaluating(model), Scratch() as scratch:
-        calibration = Calibration(model, store_batches(model, batches, scratch), targets, scratch)
+        calls = Calls(model, batches, scratch, device_of(model))
         try:
-            report = _compress(calibration, groups, progress)
-            _warn_about(report)
-        except BaseException:
-            calibration.restore()
+            return _all_or_nothing(Calibration(model, calls, targets, scratch), groups, progress)
+        except Exception as error:
+            if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
+                calls.check()
             raise
+
+
+def _all_or_nothing(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:
+    try:
+        report = _compress(calibration, groups, progress)
+        _warn_about(report)
+    except BaseException:
+        calibration.restore()
+        raise
     return report
 
 

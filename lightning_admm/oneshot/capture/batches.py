@@ -1,22 +1,58 @@
 """Read the calibration batches once, so that every pass sees the same ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import is_dataclass
 from operator import length_hint
 from typing import Any
 
+import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
-from lightning_admm.core.calls import Call, inputs_of, on_device_of
+from lightning_admm.core.calls import doubt_about, outline, reading_of
+from lightning_admm.core.copies import tensors_in
+from lightning_admm.core.readings import Call, Reading, readings, signature_of
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.oneshot.capture.scratch import Scratch
+from lightning_admm.oneshot.capture.scratch import Scratch, StoredBatch
 
 MOST_BATCHES = 4096
 
 
-def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call]:
-    """The model's arguments for each batch, on disk. A lone tensor or mapping is one batch."""
-    if isinstance(batches, Tensor | Mapping):
+class Calls(Sequence[Call]):
+    """The model's arguments for each batch. They wait on disk, and each look at one gives a new copy."""
+
+    def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, device: torch.device | None) -> None:
+        self._model, self._device = model, device
+        self._batches = _stored(batches, scratch)
+        self._readings: list[Reading] = []
+        known: dict[str, Reading] = {}
+        for index, stored in enumerate(self._batches):
+            if (form := outline(batch := stored.load())) not in known:
+                known[form] = Reading() if _is_plain(model, batch) else reading_of(model, batch, device)
+            self._readings.append(known[form])
+            if any(tensor.isnan().any() for tensor in tensors_in(known[form](batch))):
+                raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
+        if doubt := next(filter(None, (doubt_about(model, reading) for reading in known.values())), None):
+            warn(doubt)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._readings[index](self._batches[index].load(self._device))
+
+    def check(self) -> None:
+        """Refuse a batch that does not fit. Only those whose reading was in doubt have been tried."""
+        for stored in self._batches:
+            reading_of(self._model, stored.load(), self._device)
+
+
+def _is_plain(model: nn.Module, batch: Any) -> bool:
+    return readings(signature_of(model), batch) == [Reading()]
+
+
+def _stored(batches: Any, scratch: Scratch) -> list[StoredBatch]:
+    """A lone tensor, mapping or dataclass is one batch."""
+    if isinstance(batches, Tensor | Mapping) or (is_dataclass(batches) and not isinstance(batches, Iterable)):
         batches = [batches]
     if not isinstance(batches, Iterable):
         raise SetupError(f"batches is a {type(batches).__name__}. Give a list of batches or a DataLoader.")
@@ -25,22 +61,15 @@ def store_batches(model: nn.Module, batches: Any, scratch: Scratch) -> list[Call
     if len(ranks) == 2 and ranks[0] > ranks[1]:
         raise SetupError("batches looks like one pair of inputs and labels. Put it in a list: [(x, y)].")
     _check_count(length_hint(batches))
-    calls: list[Call] = []
-    first_doubt: str | None = None
-    for index, batch in enumerate(batches):
-        _check_count(index + 1)
-        call, doubt = inputs_of(model, batch)
-        first_doubt = first_doubt or doubt
-        if any(isinstance(leaf, Tensor) and leaf.isnan().any() for leaf in tree_leaves(call)):
-            raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
-        calls.append(scratch.store(on_device_of(model, call)))
-    if not calls:
+    stored: list[StoredBatch] = []
+    for batch in batches:
+        _check_count(len(stored) + 1)
+        stored.append(StoredBatch(batch, scratch))
+    if not stored:
         raise SetupError(
             "There is no batch to calibrate on. Give at least one. An iterator that was read before is empty."
         )
-    if first_doubt:
-        warn(first_doubt)
-    return calls
+    return stored
 
 
 def _check_count(count: int) -> None:

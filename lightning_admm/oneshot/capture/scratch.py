@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from lightning_admm.core.copies import rebuilt
 from lightning_admm.errors import SetupError
 
 _RESERVE = 0.5
@@ -34,6 +35,33 @@ class Stored:
             return torch.empty_like(like, device=self._device)
         flat = torch.from_file(str(self._path), shared=False, size=like.numel(), dtype=like.dtype)
         return flat.as_strided(like.shape, like.stride()).to(self._device)
+
+
+class StoredBatch:
+    """A copy of any object, with its tensors in files."""
+
+    def __init__(self, batch: Any, scratch: "Scratch") -> None:
+        self._stored: dict[int, Stored | Tensor] = {}
+
+        def placeholder(tensor: Tensor) -> Tensor:
+            stored = scratch.store(tensor.detach().cpu())
+            is_kept = isinstance(stored, Tensor)
+            empty = stored.clone() if is_kept else torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
+            self._stored[id(empty)] = empty if is_kept else stored
+            self._placeholders.append(empty)
+            return empty
+
+        self._placeholders: list[Tensor] = []
+        self._frame = rebuilt(batch, placeholder)
+
+    def load(self, device: torch.device | None = None) -> Any:
+        """A copy that may be changed."""
+
+        def values(placeholder: Tensor) -> Tensor:
+            stored = self._stored.get(id(placeholder), placeholder)
+            return (stored.load() if isinstance(stored, Stored) else stored.clone()).to(device or "cpu")
+
+        return rebuilt(self._frame, values)
 
 
 def _remove(path: Path) -> None:
