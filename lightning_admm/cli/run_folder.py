@@ -1,5 +1,6 @@
 """The folder of one run, and sending everything that the run writes into it."""
 
+import glob
 import os
 import shutil
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lightning_admm.callbacks.packed_export import PackedExport
 from lightning_admm.callbacks.pretraining import Pretraining
@@ -78,6 +80,13 @@ def discard_if_unused(folder: Location) -> None:
             folder.parent.rmdir()
 
 
+class _LiteralCheckpointIO(TorchCheckpointIO):
+    """Removes a checkpoint by its name, which Lightning would give to a store as a pattern."""
+
+    def remove_checkpoint(self, path: AnyPath) -> None:
+        locate(path).unlink(missing_ok=True)
+
+
 class RunFolder(Callback):
     """Holds a run's files. Tells every rank the folder that rank 0 claimed, and saves the config there."""
 
@@ -87,6 +96,9 @@ class RunFolder(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = trainer.strategy.broadcast(self.folder)
         self.place_exports(trainer.callbacks)  # type: ignore[attr-defined]
+        has_pattern = isinstance(self.folder, Url) and glob.has_magic(self.folder.path)
+        if has_pattern and type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = _LiteralCheckpointIO()
         if trainer.is_global_zero:
             with atomic_write(self.folder / CONFIG_FILE) as file:
                 file.write(self.config.encode())

@@ -67,3 +67,8 @@ def test_a_local_run_takes_urls_in_its_settings(store, cli, tmp_path):
 def test_a_mistake_is_explained_and_leaves_nothing(store, cli, line, message):
     assert message in cli(line, status=1).err
     assert not store.store
+
+
+def test_a_run_folder_is_no_pattern(store, cli):
+    cli(f"{FIT} --trainer.default_root_dir memory://b/lr[1]")
+    assert len(store.ls("b/lr[1]/digits-binary-1/checkpoints")) == 1
