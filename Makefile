@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cpu
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test lint install
+.PHONY: demo test test-device lint install
 
 demo: $(INSTALLED)
 	$(BIN)/lightning-admm fit --config digits-binary
 
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-device: $(INSTALLED)
+	$(BIN)/python -m pytest -m device --device=$(DEVICE)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

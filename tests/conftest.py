@@ -10,10 +10,28 @@ import torch
 from hypothesis import settings
 
 from tests.stores import store  # noqa: F401
+from tests.strict import Strict
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="Where the device tests run: cuda, mps, or a stand-in.")
+
+
+@pytest.fixture
+def strict(request):
+    """A `Strict` that has not been entered yet, for the device of `--device`."""
+    return Strict(request.config.getoption("--device"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "strict" in item.fixturenames:
+            item.add_marker("device")
 
 
 @pytest.fixture(autouse=True)

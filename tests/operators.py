@@ -29,6 +29,7 @@ NONDETERMINISTIC = """
     reflection_pad1d_backward reflection_pad2d_backward reflection_pad3d_backward nll_loss2d_forward
     _ctc_loss_backward put histc kthvalue grid_sampler_2d_backward grid_sampler_3d_backward
 """
+_NEW, _NONDETERMINISTIC = set(NEW_ON_MPS.split()), set(NONDETERMINISTIC.split())
 _NONDETERMINISTIC_IF = {
     "bincount": lambda args, kwargs: len(args) > 1 and args[1] is not None,
     "median": lambda args, kwargs: len(args) > 1,
@@ -67,8 +68,8 @@ def objection(func, args, kwargs, tensors):
         return "MPS has no float64"
     if func.name().removeprefix("aten::") in without_mps_kernel():
         return "MPS has no kernel for it"
-    if name in NEW_ON_MPS.split():
+    if name in _NEW:
         return "MPS has no kernel for it in torch 2.9"
-    if name in NONDETERMINISTIC.split() or _NONDETERMINISTIC_IF.get(name, lambda *_: False)(args, kwargs):
+    if name in _NONDETERMINISTIC or _NONDETERMINISTIC_IF.get(name, lambda *_: False)(args, kwargs):
         return "deterministic CUDA refuses it"
     return None

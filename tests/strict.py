@@ -21,7 +21,6 @@ from torch._C import TensorBase
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from tests.operators import objection
 
@@ -39,11 +38,11 @@ class RefusedError(AssertionError):
 
 def _tensors(tree):
     """The tensors with memory of their own, which leaves out those that a tracer makes up."""
-    return [
-        leaf
-        for leaf in tree_leaves(tree)
-        if type(leaf) in (Tensor, nn.Parameter) and torch._C._has_storage(leaf) and not leaf.is_meta
-    ]
+    if type(tree) in (Tensor, nn.Parameter):
+        return [tree] if torch._C._has_storage(tree) and not tree.is_meta else []
+    if isinstance(tree, tuple | list | dict):
+        return [x for part in (tree.values() if isinstance(tree, dict) else tree) for x in _tensors(part)]
+    return []
 
 
 def _side(tensor):
@@ -51,9 +50,9 @@ def _side(tensor):
     with torch._C.DisableTorchFunction():
         if not _tensors(tensor):
             return None
-        if TensorBase.device.__get__(tensor).type != "cpu":
+        if not TensorBase.is_cpu.__get__(tensor):
             return _DEVICE
-        return getattr(tensor.untyped_storage(), "side", None)
+        return getattr(tensor.untyped_storage(), "side", _HOST)
 
 
 def on_device(tensor):
@@ -62,6 +61,19 @@ def on_device(tensor):
 
 def _side_of(device):
     return _HOST if torch.device(device) == torch.device("cpu") else _DEVICE
+
+
+class _Move(torch.autograd.Function):
+    """A move whose gradient goes back to the side that the tensor came from."""
+
+    @staticmethod
+    def forward(context, tensor, move):
+        context.origin = tensor.device, tensor.dtype
+        return move(tensor)
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient.to(*context.origin), None
 
 
 class _Factories(TorchFunctionMode):
@@ -143,6 +155,8 @@ class Strict(TorchDispatchMode):
                 dtype = torch._C._nn._parse_to(*args, **kwargs)[1] or tensor.dtype
                 layout = kwargs.get("memory_format", torch.preserve_format)
                 return TensorBase.to(tensor, dtype, memory_format=layout)
+            if is_move and tensor.requires_grad and torch.is_grad_enabled():
+                return _Move.apply(tensor, lambda x: to(x, *args, **kwargs))
             self._moving_to = _side_of(device)
             try:
                 return TensorBase.to(tensor, *args, copy=True, **kwargs)
@@ -163,10 +177,8 @@ class Strict(TorchDispatchMode):
 
     def _mark(self, tree, side):
         with torch._C.DisableTorchFunction():
-            for tensor in _tensors(tree) if side else ():
+            for tensor in _tensors(tree):
                 storage = tensor.untyped_storage()
-                if side == _DEVICE and on_device(tensor) and TensorBase.is_cpu.__get__(tensor):
-                    continue
                 if side == _DEVICE and getattr(storage, "side", None) != _DEVICE:
                     self._hold(storage.nbytes())
                     weakref.finalize(storage, self._hold, -storage.nbytes())
@@ -182,36 +194,41 @@ class Strict(TorchDispatchMode):
             with self:
                 if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                     return result
-        result = func(*args, **kwargs)
         with torch._C.DisableTorchFunction():
+            result = func(*args, **kwargs)
             self._note(func, args, kwargs, result)
         return result
 
     def _note(self, func, args, kwargs, result):
-        name, inputs = func.overloadpacket.__name__, _tensors((args, kwargs))
-        there = [x for x in inputs if on_device(x)]
-        side = _DEVICE if there else _HOST if any(map(_side, inputs)) else None
-        if name == "_to_copy" and self._moving_to:
-            side = self._moving_to
-        elif name in ("copy_", "_foreach_copy_"):
-            side = _side(_tensors(args[0])[0]) or side if inputs else None
-        elif kwargs.get("device") not in (None, torch.device("cpu"), torch.device("meta")):
-            side = _DEVICE
-        elif name == "_to_copy" and self.device != STAND_IN and "device" in kwargs:
-            side = _HOST
-        written = args[0] if func._schema.is_mutable and args and result is None else result
-        if side == _DEVICE or not there:
-            self._mark([x for x in _tensors(written) if not _side(x)], side)
+        name, inputs, outputs = func.overloadpacket.__name__, _tensors((args, kwargs)), _tensors(result)
+        sides = [_side(x) for x in inputs]
+        there = [x for x, side in zip(inputs, sides, strict=True) if side == _DEVICE]
+        side = self._side_of_result(name, args, kwargs, sides)
+        if func._schema.is_mutable and name != "set_":
+            self._mark([x for x in _tensors(args[:1]) + outputs if not _side(x)], side)
+        else:
+            self._mark(outputs, side)
         if there and side == _HOST:
-            self._mark(written, _HOST)
             self.reads["cpu"] += 1
         elif side == _DEVICE and func.is_view:
             self.views[name] += 1
         elif side == _DEVICE:
-            self._check(func, args, kwargs, there + [x for x in _tensors(result) if on_device(x)])
+            self._check(func, args, kwargs, there + outputs)
             self.calls[name] += 1
             if _is_read(func, name, args, kwargs):
                 self.reads[name] += 1
+
+    def _side_of_result(self, name, args, kwargs, sides):
+        side = _DEVICE if _DEVICE in sides else _HOST if _HOST in sides else None
+        if name in ("set_", "lift_fresh"):  # new memory, which a deep copy or torch.tensor is about to fill
+            return getattr(args[0].untyped_storage(), "side", None) if sides else None
+        if name == "_to_copy" and self._moving_to:
+            return self._moving_to
+        if name in ("copy_", "_foreach_copy_"):
+            return (sides[0] or side) if sides else None
+        if kwargs.get("device") not in (None, torch.device("cpu"), torch.device("meta")):
+            return _DEVICE
+        return _HOST if name == "_to_copy" and self.device != STAND_IN and "device" in kwargs else side
 
     def _check(self, func, args, kwargs, there):
         name = func.overloadpacket.__name__

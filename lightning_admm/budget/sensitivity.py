@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.scales import running_sums
+
 _LEAST_LEFT = 1e-3
 
 
@@ -23,6 +25,6 @@ def marginal_sensitivities(saliencies: Tensor, spread: float) -> Tensor:
     q of them is left, they make up for all but `spread` to the power q.
     """
     ranked = saliencies.flatten().sort(descending=True).values
-    left = ranked.cumsum(0).div_(ranked.sum())
+    left = running_sums(ranked).div_(ranked.sum())
     kept = torch.arange(1, len(ranked) + 1, device=ranked.device) / len(ranked)
     return (ranked * spread ** (kept - 1) / left.square_()).nan_to_num_(0.0)

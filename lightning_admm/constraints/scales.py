@@ -5,13 +5,26 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import in_units, least_squares_scales
+from lightning_admm.constraints.tensors import in_units, least_squares_scales, widen
 
 Rounding = Callable[[Tensor], Tensor]
 
 _SWEEP_CHUNK = 1 << 20
+_WHOLE = 2.0**60
 _CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
 _REFINEMENTS = [0.96, 1.04, 0.98, 1.02, 0.99, 1.01]
+
+
+def running_sums(amounts: Tensor) -> Tensor:
+    """The cumulative sums along the last axis, of amounts that are not negative.
+
+    A device adds them as integers: MPS has no float64, and deterministic CUDA may refuse floats.
+    """
+    if amounts.is_cpu:
+        return amounts.cumsum(-1)
+    total = amounts.sum(-1, keepdim=True)
+    shares = amounts / total.masked_fill(total == 0, 1)
+    return (shares * _WHOLE).long().cumsum(-1).to(amounts.dtype).div_(_WHOLE).mul_(total)
 
 
 def swept_scales(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tensor:
@@ -26,14 +39,14 @@ def swept_scales(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) ->
 
 
 def _sweep(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tensor:
-    sizes = rows.abs().to(torch.float32 if rows.is_mps else torch.float64)
+    sizes = rows.abs().double() if rows.is_cpu else widen(rows.abs())
     w = torch.ones_like(sizes) if weights is None else weights.to(sizes.dtype)
     lower, upper = sizes.new_tensor(levels[:-1]), sizes.new_tensor(levels[1:])
     order = (sizes[..., None] / (lower + upper)).flatten(1).argsort(dim=1, descending=True, stable=True)
 
     def running(amounts: Tensor, power: int) -> Tensor:
         steps = (amounts[..., None] * (upper**power - lower**power)).flatten(1).gather(1, order)
-        return torch.cat([amounts.sum(1, keepdim=True) * levels[0] ** power, steps], 1).cumsum(1)
+        return running_sums(torch.cat([amounts.sum(1, keepdim=True) * levels[0] ** power, steps], 1))
 
     correlation, energy = running(w * sizes, 1), running(w, 2)
     candidates = correlation / energy.masked_fill(energy == 0, 1)

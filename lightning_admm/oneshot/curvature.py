@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from lightning_admm.constraints.scales import running_sums
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import warn
@@ -51,7 +52,7 @@ def _probe(outputs: Any, generator: torch.Generator) -> Tensor:
     if isinstance(logits, Tensor) and logits.shape[-1] > 1:
         scores = widen(logits).flatten(0, -2)
         draws = torch.rand(len(scores), 1, generator=generator).to(scores.device)
-        labels = (scores.detach().softmax(1).cumsum_(1) < draws).sum(1).clamp_max(scores.shape[1] - 1)
+        labels = (running_sums(scores.detach().softmax(1)) < draws).sum(1).clamp_max(scores.shape[1] - 1)
         return torch.nn.functional.cross_entropy(scores, labels, reduction="sum")
     leaves = [leaf for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor) and leaf.requires_grad]
     return torch.stack(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.oneshot.capture.calibration import Rows
-from lightning_admm.oneshot.products import add_lower_gram_, chained
+from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve
 from lightning_admm.oneshot.sinks import quieted
 
 DAMPING = 0.01
@@ -65,7 +65,8 @@ class Hessian:
 
     def _add(self, rows: Tensor, lost: Tensor | None, part: slice) -> None:
         """Add XᵀX, and W₀ (X₀ − X)ᵀ X given `lost` = X₀ − X, to this part of the groups."""
-        rows, lost = quieted(self.weight[part], rows.to(self.gram.dtype), lost)
+        lost = None if lost is None else lost.to(self.gram.device)
+        rows, lost = quieted(self.weight[part], rows.to(self.gram), lost)
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:
@@ -90,6 +91,6 @@ class Hessian:
         spread = root.diagonal(dim1=1, dim2=2).log().mean(1).mul(2).exp().view(-1, 1, 1)
         best = self.weight.contiguous()
         if self.drift.any():
-            step = torch.cholesky_solve((self.drift / (counts * sizes)).mT, root).mT / sizes
+            step = cholesky_solve((self.drift / (counts * sizes)).mT, root).mT / sizes
             best = best + step / (1 + scarcity)
         return LayerProblem(best, sizes, correlations, spread)

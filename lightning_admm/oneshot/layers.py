@@ -29,7 +29,7 @@ def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, 
     """A target's problem and its number of rows, unless the batches say nothing about it."""
     if target not in calibration.forms:
         return None
-    weight = calibration.forms[target].matrices(target.whole(target.x))
+    weight = calibration.forms[target].matrices(target.whole(calibration.calls.stage.bring(target.x)))
     hessian = calibration.gather(target, partial(Hessian, weight))
     if not hessian.diagonal().sum().isfinite():
         raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")

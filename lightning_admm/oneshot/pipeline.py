@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from lightning_admm.budget import bind
-from lightning_admm.core.calls import check_model, device_of, evaluating
+from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
@@ -19,13 +19,19 @@ from lightning_admm.oneshot.allocation import Allocation, allocation_for, correc
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Scratch
+from lightning_admm.oneshot.capture.stage import Stage
 from lightning_admm.oneshot.curvature import Curvature, curvatures
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
 
 
 def compress(
-    model: nn.Module, batches: Iterable[Any], constraints: Constraints, *, progress: bool = True
+    model: nn.Module,
+    batches: Iterable[Any],
+    constraints: Constraints,
+    *,
+    device: torch.device | str | int | None = None,
+    progress: bool = True,
 ) -> CompressionReport:
     """Move the model's weights into the constraints' sets, in place, by layer-wise ADMM.
 
@@ -33,10 +39,11 @@ def compress(
     the dense network. Only the constrained weights change, and after an error nothing has.
 
     Args:
-        model: Any module. It runs in evaluation mode, on its own device. Frozen weights count too.
+        model: Any module. It runs in evaluation mode, and stays where it is. Frozen weights count too.
         batches: A few batches of typical inputs, read once. Each is what `forward` takes, or a tuple,
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
+        device: Where to compute, if not where the model is. One block's weights are there at a time.
         progress: Show on standard error how far the work is.
 
     Returns:
@@ -50,12 +57,20 @@ def compress(
     is_inference = any(target.parameter.is_inference() for target in targets)
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
-    with torch.inference_mode(is_inference), eager("force_eager"), evaluating(model), Scratch() as scratch:
-        calls = Calls(model, batches, scratch, device_of(model))
+    stage = Stage(model, device)
+    with (
+        torch.inference_mode(is_inference),
+        eager("force_eager"),
+        evaluating(model),
+        Scratch() as scratch,
+        stage.hosting(),
+    ):
+        calls = Calls(model, batches, scratch, stage)
         try:
             return _all_or_nothing(Calibration(model, calls, targets, scratch), groups, progress)
         except Exception as error:
             if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
+                stage.clear()
                 calls.check()
             raise
 

@@ -41,6 +41,22 @@ def chained(weight: Tensor, lost: Tensor, rows: Tensor) -> Tensor:
     return weight @ lost.mT @ rows
 
 
+def cholesky_solve(right: Tensor, root: Tensor) -> Tensor:
+    """`torch.cholesky_solve`, which MPS has only lately."""
+    if root.is_cpu:
+        return torch.cholesky_solve(right, root)
+    halfway = torch.linalg.solve_triangular(root, right, upper=False)
+    return torch.linalg.solve_triangular(root.mT, halfway, upper=True)
+
+
+def cholesky_inverse(root: Tensor) -> Tensor:
+    """`torch.cholesky_inverse`, which MPS has only lately."""
+    if root.is_cpu:
+        return torch.cholesky_inverse(root)
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    return cholesky_solve(identity.expand_as(root), root)
+
+
 def sketched(weight: Tensor) -> Tensor:
     """A large weight with its outputs mixed into a few at random, which keeps their norm to about 6%."""
     if not is_large(weight) or weight.shape[1] <= _SKETCH:

@@ -21,7 +21,8 @@ def rough_mask(sparsity: Sparsity, scores: Tensor) -> Tensor | None:
         dropped = _SAMPLE - sparsity.budget(scores.numel()) * _SAMPLE // scores.numel()
         if not 0 < dropped < 0.98 * _SAMPLE:
             return None
-        return scores.gt_(scores.take(picks.to(scores.device)).kthvalue(dropped).values)
+        sample = scores[torch.unravel_index(picks.to(scores.device), scores.shape)]
+        return scores.gt_(sample.topk(dropped, largest=False, sorted=False).values.max())
     if type(sparsity) is NofM and (sparsity.n, sparsity.m) == (2, 4) and scores.shape[1] % 4 == 0:
         runs = scores.unflatten(1, (-1, 4))
         a, b, c, d = runs.movedim(2, 0).contiguous()

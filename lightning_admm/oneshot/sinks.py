@@ -37,7 +37,7 @@ def quieted(weight: Tensor, rows: Tensor, lost: Tensor | None) -> tuple[Tensor, 
 
 def _is_loud(weight: Tensor, rows: Tensor, sizes: Tensor) -> Tensor:
     """Outputs far above both the upper quartile and what a random input of the same norm would give."""
-    usual = sizes.kthvalue(1 + 3 * sizes.shape[1] // 4, 1, keepdim=True).values
+    usual = sizes.sort(1).values[:, 3 * sizes.shape[1] // 4, None]
     gain = torch.linalg.matrix_norm(weight, keepdim=True) / weight.shape[2] ** 0.5
     return sizes > _LOUD * torch.maximum(usual, gain * _norms(rows))
 

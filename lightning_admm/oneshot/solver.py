@@ -15,7 +15,7 @@ from lightning_admm.constraints.base import Weights
 from lightning_admm.core.iteration import dual_update_, shifted
 from lightning_admm.oneshot.capture.uses import Form
 from lightning_admm.oneshot.hessian import LayerProblem
-from lightning_admm.oneshot.products import is_large, product_dtype
+from lightning_admm.oneshot.products import cholesky_inverse, is_large, product_dtype
 from lightning_admm.oneshot.projectors import Projector
 
 _ITERATIONS = {"large": 24, "small": 80}
@@ -37,7 +37,7 @@ def x_update(problem: LayerProblem, norm: Tensor, rho: float) -> Callable[[Tenso
     system = problem.correlations.clone()
     system.diagonal(dim1=1, dim2=2).add_(rho * ratios[:, 0])
     system = torch.linalg.cholesky(system)
-    pull = torch.cholesky_inverse(system).mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
+    pull = cholesky_inverse(system).mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
     pull = pull.to(product_dtype(problem.best), memory_format=torch.contiguous_format)
     return lambda v: v.copy_(v.sub_(problem.best).to(pull.dtype) @ pull).add_(problem.best)
 
@@ -57,7 +57,7 @@ def solve(
     rho = 0.6 * float(problem.spread.log().mean().exp()) ** 0.75
     norm, importance = problem.sizes, None
     if constraint.grid_part or constraint.sparsity_part or isinstance(constraint, L1):  # take importances
-        importance = form.weight(norm.square()) * (1 if gains is None else gains)
+        importance = form.weight(norm.square()) * (1 if gains is None else gains.to(norm.device))
     else:
         norm = norm.square().mean().sqrt()
     unit = 1.0 if importance is not None else float(norm) ** -2

@@ -5,7 +5,6 @@ from dataclasses import is_dataclass
 from operator import length_hint
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from lightning_admm.core.calls import doubt_about, outline, reading_of
@@ -13,6 +12,7 @@ from lightning_admm.core.copies import tensors_in
 from lightning_admm.core.readings import Call, Reading, readings, signature_of
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot.capture.scratch import Scratch, StoredBatch
+from lightning_admm.oneshot.capture.stage import Stage
 
 MOST_BATCHES = 4096
 
@@ -20,14 +20,14 @@ MOST_BATCHES = 4096
 class Calls(Sequence[Call]):
     """The model's arguments for each batch. They wait on disk, and each look at one gives a new copy."""
 
-    def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, device: torch.device | None) -> None:
-        self._model, self._device = model, device
+    def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, stage: Stage) -> None:
+        self._model, self.stage = model, stage
         self._batches = _stored(batches, scratch)
         self._readings: list[Reading] = []
         known: dict[str, Reading] = {}
         for index, stored in enumerate(self._batches):
             if (form := outline(batch := stored.load())) not in known:
-                known[form] = Reading() if _is_plain(model, batch) else reading_of(model, batch, device)
+                known[form] = Reading() if _is_plain(model, batch) else self._try(batch)
             self._readings.append(known[form])
             if any(tensor.isnan().any() for tensor in tensors_in(known[form](batch))):
                 raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
@@ -38,12 +38,16 @@ class Calls(Sequence[Call]):
         return len(self._batches)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._readings[index](self._batches[index].load(self._device))
+        return self._readings[index](self._batches[index].load(self.stage.device))
 
     def check(self) -> None:
         """Refuse a batch that does not fit. Only those whose reading was in doubt have been tried."""
         for stored in self._batches:
-            reading_of(self._model, stored.load(), self._device)
+            self._try(stored.load())
+
+    def _try(self, batch: Any) -> Reading:
+        with self.stage.running():
+            return reading_of(self._model, batch, self.stage.device)
 
 
 def _is_plain(model: nn.Module, batch: Any) -> bool:

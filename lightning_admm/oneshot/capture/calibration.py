@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import widen
-from lightning_admm.core.calls import Call
 from lightning_admm.core.targets import Target, known_grids
 from lightning_admm.errors import SetupError
+from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.cache import OutputCache
-from lightning_admm.oneshot.capture.scratch import Scratch, Stored, loaded
+from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.uses import Form, Use
 from lightning_admm.oneshot.capture.watching import Watch, form_of
 
@@ -46,9 +46,7 @@ class Calibration:
         cache: The outputs of the modules that are done. Clear it to go through the layers once more.
     """
 
-    def __init__(
-        self, model: nn.Module, calls: Sequence[Call], targets: Sequence[Target], scratch: Scratch
-    ) -> None:
+    def __init__(self, model: nn.Module, calls: Calls, targets: Sequence[Target], scratch: Scratch) -> None:
         self.model, self.calls, self.scratch = model, calls, scratch
         self.order: list[Target] = []
         self.forms: dict[Target, Form] = {}
@@ -64,9 +62,10 @@ class Calibration:
     def run(self, index: int, model: Callable[..., Any] | None = None) -> Any:
         """The outputs for a batch. A model that draws random numbers draws the same ones each time."""
         with torch._C.DisableTorchFunction():
-            args, kwargs = loaded(self.calls[index])
+            args, kwargs = self.calls[index]
         torch.default_generator.manual_seed(index)
-        return (self.model if model is None else model)(*args, **kwargs)
+        with self.calls.stage.running():
+            return (self.model if model is None else model)(*args, **kwargs)
 
     def _discover(self, targets: Sequence[Target]) -> None:
         def note(target: Target, uses: Sequence[Use]) -> None:
@@ -95,6 +94,7 @@ class Calibration:
             self._dense[id(target.parameter)] = self.scratch.store(target.x)
             self._changed.append(target)
         target.assign(weights)
+        self.calls.stage.clear()
 
     def restore(self) -> None:
         """Undo every `assign`. A weight that came with codes gets those back too."""
