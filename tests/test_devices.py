@@ -10,6 +10,7 @@ from torch import nn
 from torchvision.models.resnet import BasicBlock
 
 from lightning_admm import (
+    Ball,
     Binary,
     Compression,
     NofM,
@@ -56,7 +57,8 @@ def test_a_projection_is_the_hosts(constraint, strict):
     ids=repr,
 )
 def test_compress_and_pack(constraint, is_moved, strict):
-    dense, x = mlp(12, 32, 8), correlated(64, 12)
+    is_shared = constraint in BUDGETS or isinstance(constraint, Sparse | Ball)
+    dense, x = mlp(12, 32, 8) if is_shared else mlp(12, 32), correlated(64, 12)
     compress(host := copy.deepcopy(dense), [x], constraint, progress=False)
     model = copy.deepcopy(dense)
     with strict:

@@ -56,7 +56,7 @@ def by_name(batch: Any) -> dict[Any, Any]:
     """The entries of a mapping, a dataclass or a named tuple."""
     if isinstance(batch, Mapping):
         return dict(batch)
-    if is_dataclass(batch):
+    if is_dataclass(batch) and not isinstance(batch, type):
         return {field.name: getattr(batch, field.name) for field in fields(batch)}
     return dict(zip(getattr(batch, "_fields", ()), batch, strict=False)) if isinstance(batch, tuple) else {}
 
@@ -89,7 +89,8 @@ def _candidates(signature: Signature, batch: Any) -> Iterator[Reading]:
     """A model that wants a tensor fails on a container, but not always the reverse. So whole comes early."""
     entries, named, places = _in_order(batch), by_name(batch), positional(signature)
     hint = str(places[0].annotation) if places else "Tensor"
-    is_hinted = _CONTAINER.search(hint) or type(batch).__name__ in hint
+    is_named_so = list(signature.parameters)[:1] == ["batch"] and "Tensor" not in hint
+    is_hinted = is_named_so or _CONTAINER.search(hint) or type(batch).__name__ in hint
     own = tuple(name for name in named if name in signature.parameters)
     if own and len(own) == len(named):
         yield Reading(0, own)

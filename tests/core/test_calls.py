@@ -144,6 +144,23 @@ def test_forward_takes_a_batch_whole_or_by_its_fields(form, kind):
     assert same_state(model.net, net)
 
 
+def test_a_list_of_one_goes_whole_to_an_argument_named_batch():
+    assert compress(Whole(lambda batch: (batch[0], 0)), [[torch.randn(16, 6)]], Binary())[0].rows == 16
+
+
+@pytest.mark.parametrize("kind", [Pair, Fields])
+def test_a_lone_record_is_one_batch(kind):
+    assert compress(ByFields(None), kind(*torch.randn(2, 16, 6)), Binary())[0].rows == 16
+
+
+def test_a_batch_may_hold_a_sparse_matrix():
+    model, batch = (
+        Whole(lambda batch: (batch[0] @ batch[1], 0)),
+        (torch.eye(9).to_sparse_csr(), torch.randn(9, 6)),
+    )
+    assert compress(model, [batch], Binary())[0].rows == 9
+
+
 def test_a_packed_sequence_is_one_argument():
     class Recurrent(nn.Module):
         def __init__(self):

@@ -5,6 +5,7 @@ from dataclasses import is_dataclass
 from operator import length_hint
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from lightning_admm.core.calls import doubt_about, outline, reading_of
@@ -29,7 +30,7 @@ class Calls(Sequence[Call]):
             if (form := outline(batch := stored.load())) not in known:
                 known[form] = Reading() if _is_plain(model, batch) else self._try(batch)
             self._readings.append(known[form])
-            if any(tensor.isnan().any() for tensor in tensors_in(known[form](batch))):
+            if any(x.layout == torch.strided and x.isnan().any() for x in tensors_in(known[form](batch))):
                 raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
         if doubt := next(filter(None, (doubt_about(model, reading) for reading in known.values())), None):
             warn(doubt)
@@ -55,8 +56,9 @@ def _is_plain(model: nn.Module, batch: Any) -> bool:
 
 
 def _stored(batches: Any, scratch: Scratch) -> list[StoredBatch]:
-    """A lone tensor, mapping or dataclass is one batch."""
-    if isinstance(batches, Tensor | Mapping) or (is_dataclass(batches) and not isinstance(batches, Iterable)):
+    """A lone tensor, mapping, dataclass or named tuple is one batch."""
+    is_record = hasattr(batches, "_fields") or (is_dataclass(batches) and not isinstance(batches, Iterable))
+    if is_record or isinstance(batches, Tensor | Mapping):
         batches = [batches]
     if not isinstance(batches, Iterable):
         raise SetupError(f"batches is a {type(batches).__name__}. Give a list of batches or a DataLoader.")

@@ -41,17 +41,18 @@ class StoredBatch:
     """A copy of any object, with its tensors in files."""
 
     def __init__(self, batch: Any, scratch: "Scratch") -> None:
-        self._stored: dict[int, Stored | Tensor] = {}
+        self._stored: dict[int, Stored] = {}
+        self._placeholders: list[Tensor] = []  # alive, so that their ids stay their own
 
         def placeholder(tensor: Tensor) -> Tensor:
             stored = scratch.store(tensor.detach().cpu())
-            is_kept = isinstance(stored, Tensor)
-            empty = stored.clone() if is_kept else torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
-            self._stored[id(empty)] = empty if is_kept else stored
+            if isinstance(stored, Tensor):
+                return stored.clone()
+            empty = torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
+            self._stored[id(empty)] = stored
             self._placeholders.append(empty)
             return empty
 
-        self._placeholders: list[Tensor] = []
         self._frame = rebuilt(batch, placeholder)
 
     def load(self, device: torch.device | None = None) -> Any:
