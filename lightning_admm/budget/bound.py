@@ -11,6 +11,7 @@ from lightning_admm.budget.options import AS_IT_IS, Option, smallest_option
 from lightning_admm.budget.sizes import Slot, slots_and_rest
 from lightning_admm.constraints import ByteBudget
 from lightning_admm.constraints.base import Importances, Weights, or_nones
+from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 
@@ -58,9 +59,19 @@ class BoundBudget(ByteBudget):
     def __repr__(self) -> str:
         return repr(ByteBudget(self.max_bytes))
 
-    def measure(self, index: int, weight: Tensor) -> int:
-        """The bytes that a target takes with these weights, given in the constraint's view."""
-        return self.slots[index].measure(self.targets[index].layout.swap(weight))
+    def measure(self, index: int, weight: Weights) -> int:
+        """The most bytes that a target takes with these weights, given in the constraint's view.
+
+        The packer uses the codes that it is told, and searches otherwise. Either may take a few bytes more.
+        """
+        target, slot = self.targets[index], self.slots[index]
+        stored = target.layout.unswap(_values(weight)).to("cpu", slot.dtype)
+        grids: list[GridForm | None] = [None]
+        if not isinstance(weight, Tensor):
+            grids.append((target.layout, weight))
+        if (known := target.known_grid) and torch.equal(known[0].unswap(known[1].dequantize()), stored):
+            grids.append(known)
+        return max(slot.measure(stored, grid) for grid in grids)
 
     def candidates(
         self, zs: Sequence[Tensor], importances: Importances | None, sizes: Sequence[int] | None = None
@@ -84,7 +95,7 @@ class BoundBudget(ByteBudget):
             plan.append(option := own.options[choice])
             if option != AS_IT_IS:
                 y = self._quantize(index, option, zs[index], weights[index])
-                own.correct(choice, self.measure(index, _values(y)))
+                own.correct(choice, self.measure(index, y))
             total += int(own.sizes[choice])
         return plan, total
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_admm.constraints import Channels, Constraint, Grid, NofM, Sparse, Sparsity, Ternary
+from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.sparsity import share_of
-from lightning_admm.core.targets import Group, Target
+from lightning_admm.core.targets import Group, Target, known_grids
 from lightning_admm.storage.bits import packed_size, whole_bytes
 from lightning_admm.storage.codec import encode
 from lightning_admm.storage.container import serialize
@@ -66,9 +67,9 @@ class Slot:
         facts = {"shape": self.shape, "dtype": MANIFEST_NAMES.get(self.dtype), "encoding": encoding}
         return size + _quoted({self.name: facts}) - 1
 
-    def measure(self, tensor: Tensor) -> int:
-        """What it takes with these values."""
-        packed = encode(tensor.to("cpu", self.dtype).contiguous())
+    def measure(self, tensor: Tensor, known: GridForm | None = None) -> int:
+        """What it takes with these values, and with their codes if the packer is to know them."""
+        packed = encode(tensor.to("cpu", self.dtype).contiguous(), known)
         return (
             self.dense if packed is None else self.packed(packed.stored_bytes, packed.describe()["encoding"])
         )
@@ -138,9 +139,9 @@ def slots_and_rest(
         key: Slot(name, tuple(value.shape), value.dtype, offset) for key, (name, value) in tensors.items()
     }
     sizes = {key: slot.dense for key, slot in slots.items()}
-    own = [id(target.parameter) for target in targets]
+    own, known = [id(target.parameter) for target in targets], known_grids() if settled else {}
     for key in tensors.keys() - own if settled else ():
-        sizes[key] = slots[key].measure(on_cpu(*tensors[key]))
+        sizes[key] = slots[key].measure(on_cpu(*tensors[key]), known.get(tensors[key][1].data_ptr()))
     for group in others:
         pool = sum(target.shape.numel() for target in group.targets)
         for target in group.targets:

@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.core import shards
+from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.integration import internals
@@ -36,6 +37,8 @@ class ADMM(ConstraintCallback):
             `"projection-first"` updates y and then λ, as Barratt and Sharma and Boyd et al. do.
         offload: Keep y and λ in CPU memory.
         biases: Let wildcard patterns take biases as well as weights.
+        input_axes: From name patterns to the axes of a weight's inputs, where neither its layer nor a pass
+            of the module's `example_input_array` shows them.
     """
 
     def __init__(
@@ -50,8 +53,9 @@ class ADMM(ConstraintCallback):
         order: Literal["dual-first", "projection-first"] = "dual-first",
         offload: bool = False,
         biases: bool = False,
+        input_axes: InputAxes | None = None,
     ) -> None:
-        super().__init__(constraints, biases=biases)
+        super().__init__(constraints, biases=biases, input_axes=input_axes)
         self.rho = rho
         self._settings = settings_for(
             self.constraints,

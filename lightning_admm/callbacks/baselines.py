@@ -1,10 +1,11 @@
-"""The papers' baselines as callbacks. They take `constraints` and `biases` as `ADMM` does."""
+"""The papers' baselines as callbacks. They take `constraints`, `biases` and `input_axes` as `ADMM` does."""
 
 from collections.abc import Mapping
 
 from lightning.pytorch import Trainer
 
 from lightning_admm.constraints import Constraint
+from lightning_admm.core.layouts import InputAxes
 from lightning_admm.errors import SetupError
 from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.training.algorithms import Algorithm, single
@@ -13,9 +14,13 @@ from lightning_admm.training.baselines import Projected, Unconstrained
 
 class _Baseline(ConstraintCallback):
     def __init__(
-        self, constraints: Constraint | Mapping[str, Constraint | None], *, biases: bool = False
+        self,
+        constraints: Constraint | Mapping[str, Constraint | None],
+        *,
+        biases: bool = False,
+        input_axes: InputAxes | None = None,
     ) -> None:
-        super().__init__(constraints, biases=biases)
+        super().__init__(constraints, biases=biases, input_axes=input_axes)
         for rule in filter(None, self.constraints.values()):
             if type(rule).cost is not Constraint.cost:
                 raise SetupError(

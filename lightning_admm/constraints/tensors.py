@@ -56,16 +56,48 @@ def least_squares_scales(rows: Tensor, codes: Tensor, weights: Tensor | None) ->
 
 @dataclass(frozen=True)
 class Layout:
-    """A weight stored outputs first, or `transposed` as `[inputs, outputs / groups, *kernel]`."""
+    """Where a stored weight keeps its outputs. By default they come first, as in Linear and Conv.
+
+    Attributes:
+        transposed: It is stored as `[inputs, outputs / groups, *kernel]`.
+        groups: The groups of a transposed convolution.
+        inputs: For a stack of matrices, such as fused experts, the axes that its products sum over. It is
+            seen as one matrix, with an output for each index of the other axes.
+        shape: The stored shape of such a stack.
+    """
 
     transposed: bool = False
     groups: int = 1
+    inputs: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()
+
+    @classmethod
+    def along(cls, inputs: Sequence[int], shape: Sequence[int]) -> "Layout":
+        """The layout of a weight whose products sum over these axes, given in rising order."""
+        if len(shape) == 2:
+            return cls(transposed=inputs[0] == 0)
+        return cls(inputs=tuple(inputs), shape=tuple(shape))
+
+    @property
+    def order(self) -> list[int]:
+        """The axes of a stack, with those of the inputs last."""
+        return [*(axis for axis in range(len(self.shape)) if axis not in self.inputs), *self.inputs]
 
     def swap(self, weight: Tensor) -> Tensor:
-        """Turn the stored order into the outputs-first order, or back: the map is its own inverse."""
+        """Turn the stored order into the outputs-first order."""
+        if self.inputs:
+            width = math.prod(self.shape[axis] for axis in self.inputs)
+            return weight.reshape(self.shape).permute(self.order).reshape(-1, width)
         if not self.transposed:
             return weight
         return weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1)
+
+    def unswap(self, weight: Tensor) -> Tensor:
+        """The inverse of `swap`."""
+        if not self.inputs:
+            return self.swap(weight)
+        order = self.order
+        return weight.reshape([self.shape[axis] for axis in order]).movedim(list(range(len(order))), order)
 
 
 class Lazy(Sequence[Tensor]):

@@ -2,23 +2,25 @@
 
 import re
 import reprlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from torch import nn
 
 from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Uniform
 from lightning_admm.constraints.tensors import Layout
-from lightning_admm.core import shards
+from lightning_admm.core import layouts, shards
+from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 
 Constraints = Constraint | Mapping[str, Constraint | None]
+Observer = Callable[[Sequence[Target]], Mapping[Target, Layout]]
+"""Gives the layouts that a run of the model shows, or that a checkpoint holds."""
 
 _NORM_CLASS = re.compile(r"Norm(\dd)?$")
 _DERIVED = re.compile(r"(?P<layer>.*?)\.?(parametrizations\.\w+\.original\d*|(?<![^.])weight_(g|v|orig))$")
-_TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _NAMES_LISTED = 60
 
 
@@ -75,20 +77,15 @@ class _Slot:
             return biases or "bias" in pattern.rpartition(".")[2]
         return self.parameter.ndim >= 2 and self.parameter.numel() > 0
 
-    def layout(self) -> Layout:
-        """Where the layer keeps its outputs. Constraints see them first, as Linear and Conv store them."""
-        layer = self.layer
-        if self.attribute != "weight":
-            return Layout()
-        if isinstance(layer, _TRANSPOSED_CONVOLUTIONS):
-            return Layout(transposed=True, groups=layer.groups)
-        # GPT-2's Conv1D is known by its attributes, so that transformers need not be installed.
-        is_conv1d = hasattr(layer, "nf") and any(kind.__name__ == "Conv1D" for kind in type(layer).__mro__)
-        return Layout(transposed=is_conv1d or isinstance(layer, nn.Embedding | nn.EmbeddingBag))
-
 
 def resolve(
-    model: nn.Module, constraints: Constraints, *, biases: bool = False, frozen: bool = False
+    model: nn.Module,
+    constraints: Constraints,
+    *,
+    biases: bool = False,
+    frozen: bool = False,
+    input_axes: InputAxes | None = None,
+    observe: Observer | None = None,
 ) -> list[Group]:
     """Group the model's parameters by the constraint of the first pattern that takes them.
 
@@ -97,8 +94,11 @@ def resolve(
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
         biases: Let wildcards take biases too.
         frozen: Also cover parameters that need no gradient, instead of skipping them with a warning.
+        input_axes: The axes that the user has named.
+        observe: Asked about the other weights. What it leaves open, their layers must say.
     """
     rules = as_rules(constraints)
+    layouts.check_input_axes(input_axes)
     slots = [
         _Slot(plain_name(f"{path}.{attribute}".lstrip(".")), layer, attribute, parameter)
         for path, layer in model.named_modules(remove_duplicate=False)
@@ -116,7 +116,47 @@ def resolve(
         if constraint is not None:
             chosen.append((_target(names, model), constraint))
             _check_padding(names[0], constraint)
-    return _grouped(chosen if frozen else _trainable(chosen), slots)
+    for pattern in input_axes or ():
+        if not any(pattern == slot.name or fnmatchcase(slot.name, pattern) for slot in slots):
+            raise SetupError(
+                f"The pattern {pattern!r} of input_axes matches no parameter. The parameters are: "
+                f"{listing(slot.name for slot in slots)}."
+            )
+    chosen = chosen if frozen else _trainable(chosen)
+    return _grouped(_laid_out(chosen, aliases, input_axes or {}, observe), slots)
+
+
+def _laid_out(
+    chosen: list[tuple[Target, Constraint]],
+    aliases: Mapping[int, list[_Slot]],
+    input_axes: InputAxes,
+    observe: Observer | None,
+) -> list[tuple[Target, Constraint]]:
+    """Each target with the layout that the user names, or its use shows, or its layer declares."""
+    found: dict[Target, Layout | None] = {}
+    for target, _ in chosen:
+        names = [slot.name for slot in aliases[id(target.parameter)]]
+        found[target] = layouts.named_layout(input_axes, names, target.parameter.shape, target.layout)
+    if observe and (unnamed := [t for t, layout in found.items() if not layout and t.parameter.ndim > 1]):
+        found |= observe(unnamed)
+    settled, unknown = [], []
+    for target, constraint in chosen:
+        layer, shape = aliases[id(target.parameter)][0].layer, target.parameter.shape
+        layout = found[target] or layouts.declared_layout(layer, shape)
+        if not layout and layouts.is_in_doubt(layer, shape) and layouts.depends_on_axes(constraint):
+            unknown.append(target)
+        if layout and layout != target.layout:
+            settled.append((replace(target, layout=layout, has_own_layout=True), constraint))
+        else:
+            settled.append((target, constraint))
+    if unknown:
+        raise SetupError(
+            f"Cannot tell which axes hold the inputs of {listing(t.name for t in unknown)}, and the "
+            f"constraint depends on that. Name them, as in input_axes={{{unknown[0].name!r}: -1}} for "
+            "[experts, outputs, inputs], with 1 for [experts, inputs, outputs], or with None for "
+            "[outputs, inputs, *kernel]. Or map the weight to None in the constraints."
+        )
+    return settled
 
 
 def _check_idle_pattern(
@@ -178,8 +218,8 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
             f"feasible. Remove the parametrization, or leave the layer out with {{'{pattern}': None}}."
         )
     # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
-    layout = min((slot.layout() for slot in names), key=lambda layout: layout.transposed)
-    return Target(first.name, first.parameter, layout)
+    stored = (layouts.stored_layout(slot.layer, slot.attribute) for slot in names)
+    return Target(first.name, first.parameter, min(stored, key=lambda layout: layout.transposed))
 
 
 def _check_padding(slot: _Slot, constraint: Constraint) -> None:

@@ -23,11 +23,15 @@ def known_grids() -> dict[int, GridForm]:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One constrained parameter. State that belongs to it is stored and sharded as the parameter is."""
+    """One constrained parameter. State that belongs to it is stored and sharded as the parameter is.
+
+    `has_own_layout` says that the layout is not the one of its layer's class, so a checkpoint must hold it.
+    """
 
     name: str
     parameter: nn.Parameter
     layout: Layout
+    has_own_layout: bool = False
 
     @property
     def is_sharded(self) -> bool:
@@ -44,6 +48,12 @@ class Target:
         """The shape that a constraint sees."""
         return self.layout.swap(torch.empty(self.parameter.shape, device="meta")).shape
 
+    @property
+    def known_grid(self) -> GridForm | None:
+        """The codes that it was last given. Its weights may have moved since."""
+        grid: GridForm | None = _assigned.get(self.parameter)
+        return grid
+
     def gradient(self) -> Tensor | None:
         """This rank's part of the gradient, dense and in at least single precision. Do not change it."""
         gradient = self.parameter.grad
@@ -59,7 +69,7 @@ class Target:
 
     def part(self, whole: Tensor) -> Tensor:
         """The inverse of `whole`."""
-        stored = self.layout.swap(whole)
+        stored = self.layout.unswap(whole)
         return (shards.scatter(stored, self.parameter) if self.is_sharded else stored).contiguous()
 
     def total(self, amounts: Tensor) -> Tensor:

@@ -60,9 +60,9 @@ def _unpacking(weight: TensorProto, layout: Layout, grid: QuantizedTensor, narro
     it with a MatMul into a kernel that rounds the activations, and so changes the outputs.
     """
     shape, (outputs, inputs, kernel) = list(weight.dims), block_shape(grid.codes.shape)
-    is_simple = len(grid.steps) in (1, outputs) and layout.groups == 1
+    is_simple = len(grid.steps) in (1, outputs) and layout.groups == 1 and not layout.inputs
     runs = to_runs(grid.codes, grid.group).masked_fill(grid.steps == 0, 1)
-    in_place = layout.swap(from_runs(runs, grid.codes.shape))
+    in_place = layout.unswap(from_runs(runs, grid.codes.shape))
     codes = in_place if is_simple else runs
     # Odd codes 2q + 1 need one bit less as q.
     is_halved = bool((in_place & 1).all()) and _width(codes >> 1) != _width(codes)
@@ -82,7 +82,10 @@ def _unpacking(weight: TensorProto, layout: Layout, grid: QuantizedTensor, narro
         chain.then("Mul", scales)
         chain.then("Reshape", np.array([outputs, -1], np.int64))
         chain.then("Slice", *np.array([[0], [inputs * kernel], [1]], np.int64))
-        if layout.transposed:
+        if layout.inputs:
+            chain.then("Reshape", np.array([shape[axis] for axis in layout.order], np.int64))
+            chain.then("Transpose", perm=np.argsort(layout.order).tolist())
+        elif layout.transposed:
             chain.then("Reshape", np.array([layout.groups, -1, inputs, kernel], np.int64))
             chain.then("Transpose", perm=[0, 2, 1, 3])
         chain.then("Reshape", np.array(shape, np.int64))

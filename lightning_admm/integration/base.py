@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lightning_admm.constraints import Constraint
+from lightning_admm.core.layouts import InputAxes, check_input_axes
 from lightning_admm.core.patterns import as_rules
 from lightning_admm.errors import DivergenceError, SetupError
 from lightning_admm.integration import (
+    axes,
     checkpoints,
     checks,
     hooks,
@@ -34,11 +36,18 @@ class ConstraintCallback(Callback):
     """Trains the module under constraints, by the algorithm that a subclass names."""
 
     _is_fitting = _has_ended = False
+    input_axes: InputAxes | None = None
 
     def __init__(
-        self, constraints: Constraint | Mapping[str, Constraint | None], *, biases: bool = False
+        self,
+        constraints: Constraint | Mapping[str, Constraint | None],
+        *,
+        biases: bool = False,
+        input_axes: InputAxes | None = None,
     ) -> None:
         self.constraints, self.biases = as_rules(constraints), biases
+        check_input_axes(input_axes)
+        self.input_axes = input_axes
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _OF_ONE_FIT}
@@ -62,7 +71,12 @@ class ConstraintCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run = self._run = Compression.driven(
-            pl_module, self.constraints, self.algorithm(trainer), biases=self.biases
+            pl_module,
+            self.constraints,
+            self.algorithm(trainer),
+            biases=self.biases,
+            input_axes=self.input_axes,
+            observe=partial(axes.layouts_in, pl_module),
         )
         checks.check_model(trainer, run)
         if averaging := internals.find(trainer, "WeightAveraging"):
@@ -230,7 +244,7 @@ class ConstraintCallback(Callback):
         ConstraintCallback.on_validation_end(self, trainer, trainer.lightning_module)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        checks.check_feasible(pl_module, self.constraints, self.biases)
+        checks.check_feasible(pl_module, self.constraints, self.biases, self.input_axes)
 
     on_predict_start = on_test_start
 

@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from lightning_admm.budget import bind
 from lightning_admm.core import shards
+from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import ADMMWarning, SetupError, warn
-from lightning_admm.integration import internals
+from lightning_admm.integration import axes, internals
 from lightning_admm.integration.internals import is_a
 from lightning_admm.training import health
 from lightning_admm.training.compression import Compression
@@ -56,12 +58,19 @@ def check_model(trainer: Trainer, run: Compression) -> None:
     health.check_optimized(trainer.optimizers, run.targets)
 
 
-def check_feasible(module: LightningModule, constraints: Constraints, biases: bool) -> None:
+def check_feasible(
+    module: LightningModule, constraints: Constraints, biases: bool, input_axes: InputAxes | None
+) -> None:
     """Warn when weights that are evaluated outside a fit do not obey the constraints."""
     shards.reshard(module)
     with warnings.catch_warnings(action="ignore", category=ADMMWarning):  # the fit has given these
         groups = resolve(
-            module, constraints, biases=biases, frozen=not any(p.requires_grad for p in module.parameters())
+            module,
+            constraints,
+            biases=biases,
+            frozen=not any(p.requires_grad for p in module.parameters()),
+            input_axes=input_axes,
+            observe=partial(axes.layouts_in, module),
         )
     for group in bind(module, groups):
         if off := health.infeasible(group):

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from lightning_admm.constraints.scales import running_sums
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import warn
 from lightning_admm.oneshot.capture.calibration import Calibration
+from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.scratch import loaded
+from lightning_admm.oneshot.capture.traces import as_mapping, output_tensors
 
 _PROBES = {"large": 3, "small": 16}
 _LARGE_MODEL = 1 << 22
@@ -41,20 +42,20 @@ class Curvature:
         return self.gains * (self.inputs * self.spread)
 
 
-def _probe(outputs: Any, generator: torch.Generator) -> Tensor:
+def _probe(outputs: Any, padding: Padding, generator: torch.Generator) -> Tensor:
     """A random number whose squared gradient is, on average, the curvature of the outputs' error.
 
     Outputs that are named `logits` count by their distribution, and all others by their squared error.
+    Those at padded positions do not count.
     """
-    if is_dataclass(outputs) and not isinstance(outputs, Mapping):
-        outputs = {field.name: getattr(outputs, field.name) for field in fields(outputs)}
+    outputs, real = as_mapping(outputs), padding.real_outputs(outputs)
     logits = outputs.get("logits") if isinstance(outputs, Mapping) else None
     if isinstance(logits, Tensor) and logits.shape[-1] > 1:
-        scores = widen(logits).flatten(0, -2)
+        scores = widen(real.get(id(logits), logits)).flatten(0, -2)
         draws = torch.rand(len(scores), 1, generator=generator).to(scores.device)
         labels = (running_sums(scores.detach().softmax(1)) < draws).sum(1).clamp_max(scores.shape[1] - 1)
         return torch.nn.functional.cross_entropy(scores, labels, reduction="sum")
-    leaves = [leaf for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor) and leaf.requires_grad]
+    leaves = [real.get(id(leaf), leaf) for leaf in output_tensors(outputs) if leaf.requires_grad]
     return torch.stack(
         [(x * torch.randn(x.shape, generator=generator).to(x.device)).sum() for x in leaves]
     ).sum()
@@ -90,12 +91,10 @@ def _squared_gradients(calibration: Calibration, targets: Sequence[Target]) -> d
     generator = torch.Generator().manual_seed(0)
     is_large = sum(parameter.numel() for parameter in model.parameters()) > _LARGE_MODEL
     for probe in range(_PROBES["large" if is_large else "small"]):
+        index = probe % len(calibration.calls)
         with _activations_on_disk(calibration):
-            outputs = calibration.run(
-                probe % len(calibration.calls),
-                lambda *a, **k: torch.func.functional_call(model, leaves, a, k),
-            )
-            _probe(outputs, generator).backward(inputs=list(leaves.values()))
+            outputs = calibration.run(index, lambda *a, **k: torch.func.functional_call(model, leaves, a, k))
+            _probe(outputs, calibration.padding(index), generator).backward(inputs=list(leaves.values()))
     return sums
 
 

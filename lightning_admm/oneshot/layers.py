@@ -15,18 +15,19 @@ from lightning_admm.oneshot.solver import solve
 
 LOOKUP = "projected: a table that is looked up"
 VECTOR = "projected: a vector"
-UNSEEN = "not calibrated: no batch reached it in a linear layer, a convolution or attention"
+UNSEEN = "not calibrated: no batch reached it in a product with its inputs"
 SILENT = "not calibrated: its inputs were all zero"
 AFFORDED = "left as it is: the budget has room for it"
 SCARCE = "fewer rows than inputs"
+PARTLY = "not calibrated in some experts or slices: no batch reached those"
 
 # A weight that is also looked up must stay near its dense values in every direction.
 _LOOKUP_DAMPING = 0.3
 _SILENT_ARGUMENTS = re.compile(r"(\w+=None|scale='channel'|scope='global')(, )?|sparsity=|grid=")
 
 
-def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, int] | None:
-    """A target's problem and its number of rows, unless the batches say nothing about it."""
+def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, Tensor] | None:
+    """A target's problem and the number of rows of each group, unless the batches say nothing about it."""
     if target not in calibration.forms:
         return None
     weight = calibration.forms[target].matrices(target.whole(calibration.calls.stage.bring(target.x)))
@@ -36,7 +37,7 @@ def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, 
     if not hessian.diagonal().any():
         return None
     damping = _LOOKUP_DAMPING if target in calibration.looked_up else DAMPING
-    return hessian.problem(damping), int(hessian.counts.min())
+    return hessian.problem(damping), hessian.counts
 
 
 def compress_layer(
@@ -46,12 +47,13 @@ def compress_layer(
     if constraint is None:
         return LayerReport(target.name, "none", 0, None, density(target), AFFORDED)
     if found := problem_of(calibration, target):
-        (problem, rows), form = found, calibration.forms[target]
+        (problem, counts), form = found, calibration.forms[target]
+        rows = int(counts[counts > 0].min())
         y = solve(problem, constraint, form, target.x.dtype, gains)
         # The error comes first, as the problem may share the live weights' memory.
         error = problem.relative_error(form.matrices(y if isinstance(y, Tensor) else y.dequantize()))
         calibration.assign(target, target.part(y) if isinstance(y, Tensor) else y)
-        note = SCARCE if rows < problem.best.shape[2] else ""
+        note = PARTLY if not counts.all() else SCARCE if rows < problem.best.shape[2] else ""
     else:
         calibration.assign(target, next(Group(constraint, [target]).quantize([target.x])))
         rows, error, note = 0, None, _reason(calibration, target)

@@ -1,16 +1,19 @@
 """Compress a trained model without training it."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
 from lightning_admm.budget import bind
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.calls import check_model, evaluating
+from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
@@ -31,6 +34,7 @@ def compress(
     constraints: Constraints,
     *,
     device: torch.device | str | int | None = None,
+    input_axes: InputAxes | None = None,
     progress: bool = True,
 ) -> CompressionReport:
     """Move the model's weights into the constraints' sets, in place, by layer-wise ADMM.
@@ -44,17 +48,14 @@ def compress(
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
         device: Where to compute, if not where the model is. One block's weights are there at a time.
+        input_axes: From name patterns to the axes of a weight's inputs, where the batches do not show them.
         progress: Show on standard error how far the work is.
 
     Returns:
         A row for each weight. Print it for a table.
     """
     check_model(model, "compress")
-    groups = bind(model, resolve(model, constraints, frozen=True), settled=True)
-    targets = [target for group in groups for target in group.targets]
-    if broken := [target.name for target in targets if not target.x.isfinite().all()]:
-        raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
-    is_inference = any(target.parameter.is_inference() for target in targets)
+    is_inference = any(parameter.is_inference() for parameter in model.parameters())
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
     stage = Stage(model, device)
@@ -67,12 +68,34 @@ def compress(
     ):
         calls = Calls(model, batches, scratch, stage)
         try:
-            return _all_or_nothing(Calibration(model, calls, targets, scratch), groups, progress)
+            calibrate = partial(Calibration, model, calls, scratch=scratch)
+            return _all_or_nothing(*_prepared(model, calibrate, constraints, input_axes), progress)
         except Exception as error:
             if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
                 stage.clear()
                 calls.check()
             raise
+
+
+def _prepared(
+    model: nn.Module,
+    calibrate: Callable[[Sequence[Target]], Calibration],
+    constraints: Constraints,
+    input_axes: InputAxes | None,
+) -> tuple[Calibration, Sequence[Group]]:
+    """The weights under each constraint, with the axes that the batches show, and their calibration."""
+    made: list[Calibration] = []
+
+    def observe(targets: Sequence[Target]) -> dict[Target, Layout]:
+        made.append(calibrate(targets))
+        return made[0].layouts
+
+    groups = resolve(model, constraints, frozen=True, input_axes=input_axes, observe=observe)
+    targets = [target for group in groups for target in group.targets]
+    if broken := [target.name for target in targets if not target.x.isfinite().all()]:
+        raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
+    is_same = made and set(made[0].targets) == set(targets)
+    return made[0] if is_same else calibrate(targets), bind(model, groups, settled=True)
 
 
 def _all_or_nothing(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:
@@ -116,7 +139,7 @@ def _weigh(calibration: Calibration, targets: Sequence[Target], progress: bool) 
 
 
 def _warn_about(report: Sequence[LayerReport]) -> None:
-    for reason in (layers.UNSEEN, layers.SILENT):
+    for reason in (layers.UNSEEN, layers.SILENT, layers.PARTLY):
         if names := [row.name for row in report if row.note == reason]:
             warn(
                 f"{listing(names)} could only be projected, which loses more accuracy. It is {reason}. "

@@ -14,7 +14,6 @@ from lightning_admm.storage.gaps import decode_gaps, encode_gaps
 from lightning_admm.storage.manifest import Packed, Section, to_json
 from lightning_admm.storage.positions import Positions, candidate_positions, decode_positions
 from lightning_admm.storage.values import Values, candidate_values, decode_values
-from lightning_admm.storage.views import block_shape
 
 _PARAMETER_COUNTS = {"channels": 3, "n:m": 3, "gaps": 2, "raw": 0, "grid": 5, "palette": 1, "-0": 2}
 _GRAMMAR = re.compile(r"(channels |n:m )?(gaps )?(raw|grid|palette)( -0)?")
@@ -60,7 +59,7 @@ def decode(packed: Packed) -> Tensor:
         require(_PARAMETER_COUNTS.get(codec) == len(parameters), "a codec is unknown or misused")
     require(_GRAMMAR.fullmatch(" ".join(codecs)), "the sections of a tensor are out of order")
     require(all(packed.shape) or codecs == ["raw"], "an empty tensor has an encoding")
-    sections, shape = list(packed.sections), block_shape(packed.shape)
+    sections, shape = list(packed.sections), packed.shape
     signs = sections.pop() if codecs[-1] == "-0" else None
     flat = decode_values(sections[-1], shape, packed.dtype, decode_positions(sections[:-1], shape))
     if signs:

@@ -54,7 +54,7 @@ def find_grid(tensor: Tensor, known: GridForm | None = None) -> GridForm | None:
 
 def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTensor) -> GridForm | None:
     largest, shape, group = float(known.codes.abs().max()), known.codes.shape, known.group
-    if layout.swap(known.codes.to("meta")).shape != tensor.shape or not largest <= LARGEST_LATTICE_CODE:
+    if layout.unswap(known.codes.to("meta")).shape != tensor.shape or not largest <= LARGEST_LATTICE_CODE:
         return None
     steps, weights = known.steps.to("cpu", tensor.dtype), layout.swap(tensor)
     given, dtype = to_runs(known.codes.cpu(), group), torch.int16 if largest < 2**14 else torch.int32
@@ -67,7 +67,12 @@ def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTe
     found = _merged(QuantizedTensor(from_runs(codes, shape), steps, group))
     found = _merged(_without_factors(found, weights)) if largest > 1 else found
     if found.group is None:
-        return Layout(), replace(found, codes=layout.swap(found.codes))
+        return Layout(), replace(found, codes=layout.unswap(found.codes))
+    if layout.inputs in (tuple(range(1, tensor.ndim)), tuple(range(2, tensor.ndim))) and layout.inputs:
+        # These have the outputs of a convolution's layout, which every reader knows.
+        codes = layout.unswap(found.codes)
+        layout = Layout() if layout.inputs[0] == 1 else Layout(transposed=True, groups=len(tensor))
+        found = replace(found, codes=layout.swap(codes))
     # Any values lie on a grid as fine as their precision, which may beat one that is mostly steps.
     bits = math.log2(largest + 1) + 8 * steps.element_size() * count_nonzeros(found.steps) / nonzeros
     return (layout, found) if bits <= 1.5 - math.log2(torch.finfo(tensor.dtype).eps) else None

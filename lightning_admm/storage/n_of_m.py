@@ -1,6 +1,7 @@
 """N:M masks: each run of m inputs is one digit, the rank of its n kept entries among all such choices."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -33,7 +34,8 @@ def encode_n_of_m(mask: Tensor, layouts: list[Layout]) -> tuple[Section, np.ndar
     share, m, layout = min(probes, key=lambda probe: probe[0])
     if share >= 1:
         return None
-    places = cut(layout.swap(mask).transpose(1, 2), m).numpy().T.copy()
+    swapped = swapped_shape(mask.shape, layout)
+    places = cut(layout.swap(mask).reshape(swapped).transpose(1, 2), m).numpy().T.copy()
     counts = places.sum(0, dtype=np.uint8)
     n = int(counts.max())
     if n == m:
@@ -48,10 +50,10 @@ def encode_n_of_m(mask: Tensor, layouts: list[Layout]) -> tuple[Section, np.ndar
         seen += kept
         ranks += row[seen] * kept
     section = Section("n:m", (layout_number(layout), n, m), pack_digits(ranks, math.comb(m, n)))
-    return section, _stored_order(places, swapped_shape(mask.shape, layout), layout)
+    return section, _stored_order(places, swapped, layout)
 
 
-def decode_n_of_m(data: Bytes, shape: BlockShape, number: int, n: int, m: int) -> np.ndarray:
+def decode_n_of_m(data: Bytes, shape: Sequence[int], number: int, n: int, m: int) -> np.ndarray:
     """The entries that `encode_n_of_m` kept, as a flat mask."""
     layout = numbered_layout(number, shape)
     outputs, inputs, kernel = swapped = swapped_shape(shape, layout)
@@ -90,4 +92,4 @@ def _binomials(n: int, m: int) -> np.ndarray:
 def _stored_order(places: np.ndarray, swapped: BlockShape, layout: Layout) -> np.ndarray:
     outputs, inputs, kernel = swapped
     lines = torch.from_numpy(np.stack(list(places), axis=1)).view(outputs, kernel, -1)[..., :inputs]
-    return layout.swap(lines.transpose(1, 2)).flatten().numpy()
+    return layout.unswap(lines.transpose(1, 2)).flatten().numpy()

@@ -44,15 +44,16 @@ def candidate_positions(nonzero: np.ndarray, shape: Sequence[int]) -> Iterator[P
     if count == len(nonzero):
         return
     yield Positions((encode_gaps(nonzero),), nonzero, False)
-    mask, layouts = torch.from_numpy(nonzero).view(block_shape(shape)), layouts_for(shape)
-    for section, kept in filter(None, (_encode_channels(mask, layouts, count), encode_n_of_m(mask, layouts))):
+    mask = torch.from_numpy(nonzero).view(block_shape(shape))
+    channels = _encode_channels(mask, layouts_for(shape), count)
+    for section, kept in filter(None, (channels, encode_n_of_m(mask, layouts_for(shape, runs=True)))):
         keeps_zeros = np.count_nonzero(kept) > count
         yield Positions((section,), kept, bool(keeps_zeros))
         if keeps_zeros:
             yield Positions((section, encode_gaps(nonzero[kept])), nonzero, False)
 
 
-def decode_positions(sections: Sequence[Section], shape: BlockShape) -> np.ndarray | None:
+def decode_positions(sections: Sequence[Section], shape: Sequence[int]) -> np.ndarray | None:
     """The flat mask of kept entries, or None for all."""
     kept = None
     for codec, parameters, data in sections:
@@ -72,7 +73,7 @@ def _encode_channels(mask: Tensor, layouts: list[Layout], count: int) -> tuple[S
     kernels = torch.from_numpy(mask.numpy().any(2)) if mask.shape[2] > 1 else mask[..., 0]
     best, fewest = None, entropy(count, mask.numel())
     for layout in layouts:
-        alive = np.asarray(layout.swap(kernels).numpy().any(1))
+        alive = np.asarray(layout.swap(mask if layout.inputs else kernels).numpy().any(1))
         ones, width = int(np.count_nonzero(alive)), mask.numel() // len(alive)
         bits = entropy(ones, len(alive)) + entropy(count, ones * width)
         if bits < fewest:
@@ -85,7 +86,7 @@ def _encode_channels(mask: Tensor, layouts: list[Layout], count: int) -> tuple[S
     return section, _spread(alive, swapped_shape(mask.shape, layout), layout)
 
 
-def _decode_channels(data: Bytes, shape: BlockShape, number: int, ones: int, shift: int) -> np.ndarray:
+def _decode_channels(data: Bytes, shape: Sequence[int], number: int, ones: int, shift: int) -> np.ndarray:
     layout = numbered_layout(number, shape)
     swapped = swapped_shape(shape, layout)
     return _spread(decode_gaps(data, swapped[0], ones, shift), swapped, layout)
@@ -93,4 +94,5 @@ def _decode_channels(data: Bytes, shape: BlockShape, number: int, ones: int, shi
 
 def _spread(alive: np.ndarray, swapped: BlockShape, layout: Layout) -> np.ndarray:
     """A flag for each output as a flag for each entry, in stored order."""
-    return layout.swap(torch.from_numpy(alive).view(-1, 1, 1).expand(swapped)).contiguous().view(-1).numpy()
+    flags = torch.from_numpy(alive).view(-1, 1, 1).expand(swapped)
+    return layout.unswap(flags).contiguous().view(-1).numpy()

@@ -1,6 +1,7 @@
 """Say what the kept entries are: their own bytes, codes on a grid, or indices into a palette."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -51,7 +52,9 @@ def candidate_values(tensor: Tensor, known: GridForm | None) -> list[Values]:
     return candidates
 
 
-def decode_values(section: Section, shape: BlockShape, dtype: torch.dtype, kept: np.ndarray | None) -> Tensor:
+def decode_values(
+    section: Section, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None
+) -> Tensor:
     """The flat tensor, with zeros where nothing is kept."""
     codec, parameters, data = section
     if codec == "grid":
@@ -95,7 +98,7 @@ class _Palette:
 
 class _OnGrid:
     def __init__(self, layout: Layout, grid: QuantizedTensor) -> None:
-        self.layout, self.grid, stored = layout, grid, layout.swap(grid.codes)
+        self.layout, self.grid, stored = layout, grid, layout.unswap(grid.codes)
         self.shape, self.codes = block_shape(stored.shape), stored.flatten().numpy()
         self.low, self.high = int(self.codes.min()), int(self.codes.max())
         self.odd = all(np.count_nonzero(part & 1) == np.count_nonzero(part) for part in chunks(self.codes))
@@ -124,15 +127,15 @@ class _OnGrid:
 
 
 def _decode_grid(
-    data: Bytes, shape: BlockShape, dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
+    data: Bytes, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
 ) -> Tensor:
     number, length, low, stride, levels = parameters
-    layout, group = numbered_layout(number, shape), length or None
+    layout, group, block = numbered_layout(number, shape), length or None, block_shape(shape)
     outputs, inputs, kernel = swapped_shape(shape, layout)
     largest = max(abs(low), abs(low + stride * (levels - 1)))
     require(dtype in FLOATS and 0 <= length <= inputs * kernel, "a grid does not fit its tensor")
     require(stride in (1, 2) and levels >= 1 and largest <= LARGEST_LATTICE_CODE, "a grid is out of range")
-    occupied = _occupied_runs(kept, shape, layout, group)
+    occupied = _occupied_runs(kept, block, layout, group)
     split = _count(occupied, outputs * -(-inputs * kernel // length) if length else 1) * dtype.itemsize
     require(split <= len(data), "scales are missing")
     scales = tensor_from(_scatter(np.frombuffer(data[:split], f"u{dtype.itemsize}"), occupied), dtype)
@@ -140,8 +143,8 @@ def _decode_grid(
     codes = digits.astype(np.min_scalar_type(-2 * largest - 1))
     codes *= stride
     codes += low
-    swapped = layout.swap(torch.from_numpy(_scatter(codes, kept)).view(shape))
-    return layout.swap(QuantizedTensor(swapped, scales[:, None], group).dequantize()).contiguous().view(-1)
+    swapped = layout.swap(torch.from_numpy(_scatter(codes, kept)).view(block))
+    return layout.unswap(QuantizedTensor(swapped, scales[:, None], group).dequantize()).contiguous().view(-1)
 
 
 def _occupied_runs(

@@ -13,7 +13,8 @@ from torch.utils.hooks import RemovableHandle
 
 from lightning_admm.budget import bind
 from lightning_admm.core import shards
-from lightning_admm.core.patterns import Constraints, as_rules, resolve
+from lightning_admm.core.layouts import InputAxes
+from lightning_admm.core.patterns import Constraints, Observer, as_rules, resolve
 from lightning_admm.errors import DivergenceError, SetupError, warn
 from lightning_admm.training import algorithms, health
 from lightning_admm.training.baselines import Dense
@@ -42,6 +43,7 @@ class Compression:
         rho: `"auto"` runs the tuning-free recipes. A number runs textbook ADMM with that ρ.
         every_n_steps: In textbook ADMM, the length of an x-update. The default is one epoch.
         update: In textbook ADMM, `Randomized(p)` or `Soft(beta)`.
+        input_axes: From name patterns to the axes of a weight's inputs, where its layer does not say.
     """
 
     finished: bool
@@ -58,12 +60,13 @@ class Compression:
         rho: float | Literal["auto"] = "auto",
         every_n_steps: int | None = None,
         update: Update | None = None,
+        input_axes: InputAxes | None = None,
     ) -> None:
         model, optimizer = unwrapped(model, optimizer)
         settings = algorithms.settings_for(
             as_rules(constraints), rho, every_n_steps=every_n_steps, update=update
         )
-        self._prepare(model, constraints, algorithms.admm(settings), biases=False)
+        self._prepare(model, constraints, algorithms.admm(settings), biases=False, input_axes=input_axes)
         self._loop = PlainLoop(self, optimizer, steps, epochs)
 
     @contextmanager
@@ -129,19 +132,37 @@ class Compression:
 
     @classmethod
     def driven(
-        cls, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, *, biases: bool
+        cls,
+        model: nn.Module,
+        constraints: Constraints,
+        algorithm: algorithms.Algorithm,
+        *,
+        biases: bool,
+        input_axes: InputAxes | None = None,
+        observe: Observer | None = None,
     ) -> Self:
         """A dense run without hooks, whose owner calls `start`, `watch` and `advance`."""
         compression = cls.__new__(cls)
-        compression._prepare(model, constraints, algorithm, biases=biases)
+        compression._prepare(
+            model, constraints, algorithm, biases=biases, input_axes=input_axes, observe=observe
+        )
         return compression
 
     def _prepare(
-        self, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, *, biases: bool
+        self,
+        model: nn.Module,
+        constraints: Constraints,
+        algorithm: algorithms.Algorithm,
+        *,
+        biases: bool,
+        input_axes: InputAxes | None = None,
+        observe: Observer | None = None,
     ) -> None:
         shards.reshard(model)
         self.model, self.algorithm = model, algorithm
-        self.groups = bind(model, resolve(model, constraints, biases=biases))
+        self.groups = bind(
+            model, resolve(model, constraints, biases=biases, input_axes=input_axes, observe=observe)
+        )
         self.targets = [target for group in self.groups for target in group.targets]
         self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
         self.methods: Sequence[Method] = [Dense(self.groups)]

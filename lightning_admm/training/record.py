@@ -1,10 +1,12 @@
 """The versioned record that a checkpoint holds beside its feasible `state_dict`."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
+from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.patterns import listing
-from lightning_admm.core.targets import Group
+from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 
 KEY = "lightning_admm"
@@ -19,7 +21,16 @@ def describe(groups: Sequence[Group], method: str) -> Record:
     """The part of the record that says what the weights are. A weights-only checkpoint has no more."""
     constraints = {t.name: repr(group.constraint) for group in groups for t in group.targets}
     budgets = [[target.name for target in group.targets] for group in groups]
-    return {"version": VERSION, "method": method, "constraints": constraints, "groups": budgets}
+    layouts = {t.name: asdict(t.layout) for group in groups for t in group.targets if t.has_own_layout}
+    described = {"version": VERSION, "method": method, "constraints": constraints, "groups": budgets}
+    return described | ({"layouts": layouts} if layouts else {})
+
+
+def recorded_layouts(record: Record, targets: Sequence[Target]) -> dict[Target, Layout]:
+    """The layouts that a run had. Those that it does not list are the ones of the layers' classes."""
+    own = record.get("layouts", {})
+    known = [target for target in targets if target.name in record["constraints"]]
+    return {t: Layout(**own[t.name]) if t.name in own else t.layout for t in known}
 
 
 def check_version(record: Record) -> None:
@@ -49,6 +60,8 @@ def check_same_setup(record: Record, groups: Sequence[Group], method: str) -> No
         differences.append(
             f"the weights that share a constraint were {record['groups']} and are now {now['groups']}"
         )
+    old, new = record.get("layouts", {}), now.get("layouts", {})
+    differences += [f"{name} had other input_axes" for name in old | new if old.get(name) != new.get(name)]
     if record["method"] != now["method"]:
         differences.append(f"the method was {record['method']} and is now {now['method']}")
     if differences:

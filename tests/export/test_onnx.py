@@ -116,6 +116,14 @@ def test_every_grid_unpacks_bit_for_bit(constraint, bits, layout):
     assert torch.equal(result, weight)
 
 
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_stack_of_matrices_unpacks_bit_for_bit(axis):
+    weight = Uniform(4).project(torch.randn(32 * 32, 32)).view(32, 32, 32).movedim(2, axis).contiguous()
+    graph, result = unpacked(weight)
+    assert [tensor.data_type for tensor in codes(graph)] == [TensorProto.INT4]
+    assert torch.equal(result, weight)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
 def test_other_dtypes_and_a_dead_channel_stay_at_four_bits(dtype):
     weight = Uniform(4).project((torch.randn(8, 64) * (torch.arange(8) > 0)[:, None]).to(dtype))

@@ -70,7 +70,7 @@ def test_scales_follow_the_outputs_and_runs_the_inputs(kind):
         weight = model.weight
         if kind.startswith("transposed"):
             weight = torch.cat([part.transpose(0, 1) for part in weight.chunk(model.groups)])
-        assert is_feasible(constraint, [weight.T if kind == "gpt-2" else weight])
+        assert is_feasible(constraint, [weight.T if kind in ("gpt-2", "x @ w") else weight])
         assert row.calibrated
         assert share < 0.93
 

@@ -51,10 +51,10 @@ def test_layers_that_cannot_be_calibrated_are_projected_and_named():
     assert is_feasible(Binary(), matrices(model))
 
 
-def test_a_recurrent_layer_is_reported():
-    model = nn.LSTM(8, 8)
-    with pytest.warns(ADMMWarning, match="weight_ih_l0, weight_hh_l0 could only be projected"):
-        compress(model, [torch.randn(5, 3, 8)], Sparse(0.5))
+def test_a_weight_in_no_known_product_is_reported():
+    model = nn.Bilinear(8, 8, 4)
+    with pytest.warns(ADMMWarning, match="weight could only be projected"):
+        compress(model, [{"input1": torch.randn(5, 8), "input2": torch.randn(5, 8)}], Sparse(0.5))
     assert is_feasible(Sparse(0.5), matrices(model))
 
 

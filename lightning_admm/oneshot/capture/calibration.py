@@ -1,24 +1,29 @@
 """Run the batches through the network as it is and as it was, and see what reaches each layer."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten
 
 from lightning_admm.constraints.base import Weights
-from lightning_admm.constraints.tensors import widen
+from lightning_admm.constraints.tensors import Layout, widen
 from lightning_admm.core.targets import Target, known_grids
 from lightning_admm.errors import SetupError
+from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.cache import OutputCache
+from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.uses import Form, Use
-from lightning_admm.oneshot.capture.watching import Watch, form_of
+from lightning_admm.oneshot.capture.watching import Watch
 
 Rows = tuple[Tensor, Tensor | None, slice]
 """Inputs X as `[groups, rows, features]`, X₀ − X for the dense network's X₀, and the groups they feed."""
@@ -33,7 +38,17 @@ class _Seen(BaseException):
 
 
 def _fingerprint(inputs: Tensor) -> float:
-    return float(torch.linalg.vector_norm(widen(inputs).diff(dim=-1, prepend=inputs[..., :1] * 0)))
+    values = widen(inputs).nan_to_num()
+    return float(torch.linalg.vector_norm(values.diff(dim=-1, prepend=values[..., :1] * 0)))
+
+
+class _Product(NamedTuple):
+    """A product's inputs and the groups that they feed. Only a convolution's still hold their padding."""
+
+    use: Use
+    inputs: Tensor
+    real: Tensor | None
+    part: slice
 
 
 class Calibration:
@@ -41,7 +56,8 @@ class Calibration:
 
     Attributes:
         order: The targets that the batches reach, by first use.
-        forms: Those of them that are used in a product, with the form of the first one.
+        forms: Those of them that are used in a product, with the form that their products give.
+        layouts: For those, the layout that their products show, which may not be their own yet.
         looked_up: Those of them that serve as an embedding table.
         cache: The outputs of the modules that are done. Clear it to go through the layers once more.
     """
@@ -50,12 +66,14 @@ class Calibration:
         self.model, self.calls, self.scratch = model, calls, scratch
         self.order: list[Target] = []
         self.forms: dict[Target, Form] = {}
+        self.layouts: dict[Target, Layout] = {}
         self.looked_up: set[Target] = set()
         self._dense: dict[int, Stored] = {}
         self._changed: list[Target] = []
         self._grids = known_grids()
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
+        self.targets, self._paddings = targets, dict[int, Padding]()
         self.cache = OutputCache(model, scratch)
         self._discover(targets)
 
@@ -67,26 +85,45 @@ class Calibration:
         with self.calls.stage.running():
             return (self.model if model is None else model)(*args, **kwargs)
 
+    def padding(self, index: int) -> Padding:
+        """The padding of a batch. One that is like the first is searched only if masks may come with it."""
+        if index not in self._paddings:
+            is_plain = index > 0 and not self.padding(0).may_have_masks and self._kind(index) == self._kind(0)
+            search = partial(Padding.find, self.model, self.targets, partial(self.run, index))
+            self._paddings[index] = self.padding(0) if is_plain else search()
+        return self._paddings[index]
+
+    def _kind(self, index: int) -> object:
+        leaves, structure = tree_flatten(self.calls[index])
+        return structure, [leaf is None for leaf in leaves]
+
     def _discover(self, targets: Sequence[Target]) -> None:
+        products: dict[Target, list[Use]] = {}
+
         def note(target: Target, uses: Sequence[Use]) -> None:
             if target not in self.order:
                 self.order.append(target)
-            if (inputs := uses[0].inputs) is None:
+            if uses[0].inputs is None:
                 self.looked_up.add(target)
                 return
-            self.forms.setdefault(target, form_of(target, uses[0]))
+            products.setdefault(target, []).extend(use.bare() for use in uses)
             if index == 0:
-                self._products[target] += 1
-                self._fingerprints.setdefault(target, _fingerprint(inputs))
+                self._fingerprints.setdefault(target, _fingerprint(uses[0].inputs))
+                # How many parts of a weight are used may depend on the batch.
+                self._products[target] += 1 if uses[0].weight.numel() >= target.parameter.numel() else 2
 
+        for index in range(len(self.calls)):
+            self.padding(index)
         index = 0
-        with self.cache.learning(lambda: len(self.order)), Watch(targets, note):
+        with self.padding(0).marking(), self.cache.learning(lambda: len(self.order)), Watch(targets, note):
             self.run(index)
         for index in range(1, len(self.calls)):
             if all(target in self.order or target.parameter.ndim < 2 for target in targets):
                 break
             with Watch(targets, note):
                 self.run(index)
+        self.layouts = {target: layout_of(target, uses) for target, uses in products.items()}
+        self.forms = {target: form for target, uses in products.items() if (form := form_of(target, uses))}
 
     def assign(self, target: Target, weights: Weights) -> None:
         """`Target.assign`, in a way that can be undone."""
@@ -114,39 +151,57 @@ class Calibration:
         return summarize(self._rows(target))
 
     def _rows(self, target: Target) -> Iterator[Rows]:
-        features = self.forms[target].matrices(torch.empty(target.shape, device="meta")).shape[2]
+        form = self.forms[target]
+        features = form.matrices(torch.empty(target.shape, device="meta")).shape[2]
         most = math.ceil(max(_ROWS_PER_FEATURE * features, _FEWEST_ROWS) / len(self.calls))
         for index in range(len(self.calls)):
             dense = self._uses(target, index, dense=True)
-            if index == 0 and self.cache.is_on:
-                seen = _fingerprint(dense[0][1]) if dense else math.nan
-                if not math.isclose(seen, self._fingerprints[target], rel_tol=1e-5):
-                    raise RuntimeError("A module that was skipped does more than return its outputs.")
             now = self._uses(target, index, dense=False) if self._changed else dense
-            is_paired = now is not dense and [x.shape for _, x in now] == [x.shape for _, x in dense]
-            for number, (use, inputs) in enumerate(now):
+            shapes = [[(product.part, product.inputs.shape) for product in own] for own in (now, dense)]
+            is_paired = now is not dense and shapes[0] == shapes[1]
+            for number, (use, inputs, real, part) in enumerate(now):
                 if not inputs.isfinite().all():
                     raise SetupError(
                         f"In batch {index}, NaN or infinity reaches {target.name}. Check that batch and "
                         "the layers before this one."
                     )
-                lost = use.rows(dense[number][1] - inputs, most, index) if is_paired else None
-                part = slice(None) if use.only is None else slice(use.only, use.only + 1)
-                yield use.rows(inputs, most, index), lost, part
+                fed = len(range(form.groups)[part])
+                rows, lost = use.rows(inputs, most, index, real).expand(fed, -1, -1), None
+                if is_paired:
+                    lost = use.rows(dense[number].inputs - inputs, most, index, real).expand_as(rows)
+                    if target.layout.inputs:  # a router may have sent as many rows, but other ones
+                        lost = lost * (lost.norm(dim=2, keepdim=True) < rows.norm(dim=2, keepdim=True))
+                yield rows, lost, part
 
-    def _uses(self, target: Target, index: int, *, dense: bool) -> list[tuple[Use, Tensor]]:
+    def _uses(self, target: Target, index: int, *, dense: bool) -> list[_Product]:
         """A target's products in one pass, with their inputs."""
-        found: list[tuple[Use, Tensor]] = []
-        is_last = self._products[target] == 1
+        found: list[_Product] = []
+        padding, numbers, is_last = self.padding(index), itertools.count(), self._products[target] == 1
+        is_unchecked = dense and index == 0 and self.cache.is_on
 
         def note(_: Target, uses: Sequence[Use]) -> None:
+            nonlocal is_unchecked
             for use in uses:
-                if (x := use.inputs) is not None and x.numel() and form_of(target, use) == self.forms[target]:
-                    found.append((replace(use, inputs=None), x if is_last else x.clone()))
+                if (x := use.inputs) is None:
+                    continue
+                if (number := next(numbers)) == 0 and is_unchecked:
+                    is_unchecked = not math.isclose(_fingerprint(x), self._fingerprints[target], rel_tol=1e-5)
+                real, part = (
+                    padding.real_rows(target, number, use),
+                    groups_fed(target, self.forms[target], use),
+                )
+                if real is not None and not use.unfold:
+                    x, real = x.reshape(-1, x.shape[-1])[real.to(x.device)], None
+                if target.layout.inputs and not use.unfold:  # some routers send zeros in place of no row
+                    x = x.reshape(-1, x.shape[-1])[x.any(-1).flatten()]
+                if x.numel() and part:
+                    found.append(_Product(use.bare(), x if is_last else x.clone(), real, part))
             if found and is_last:
                 raise _Seen
 
-        stand_ins = self._dense if dense else None
-        with suppress(_Seen), self.cache.playing((index, dense)), Watch([target], note, stand_ins):
+        watch = Watch([target], note, self._dense if dense else None)
+        with suppress(_Seen), padding.marking(), self.cache.playing((index, dense)), watch:
             self.run(index)
+        if is_unchecked:
+            raise RuntimeError("A module that was skipped does more than return its outputs.")
         return found

@@ -3,7 +3,7 @@
 # The arguments have the names that torch gives them.
 # ruff: noqa: A002, A006
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from lightning_admm.oneshot.capture.contractions import (
+    Labels,
+    contraction,
+    einsum_labels,
+    joined,
+    matmul_labels,
+)
 from lightning_admm.oneshot.capture.patches import convolution_patches, transposed_patches
+from lightning_admm.oneshot.capture.places import Place
+from lightning_admm.oneshot.capture.recurrent import Products, cell_products, layer_products
 
 
 @dataclass(frozen=True)
@@ -19,28 +28,51 @@ class Use:
     """One product of a weight with some inputs.
 
     Attributes:
-        weight: The weight as the function got it: `[outputs, inputs]` unless it is a convolution's.
-        inputs: What it multiplies. None for a lookup.
+        weight: The weight as the function got it: `[*stack, *outputs, *inputs]` unless it is a convolution's.
+        inputs: What it multiplies, as `[*stack, *rows, features]`. None for a lookup.
         unfold: For a convolution, turns inputs into a view `[*positions, channels, *kernel]`.
-        groups: The number of equal blocks of outputs that have inputs of their own.
-        only: The one block that these inputs feed, if they do not hold the inputs of all.
+        groups: A convolution's groups.
+        transposed: Whether it is a transposed convolution.
+        stacked: The number of axes of the stack, whose matrices each have inputs of their own.
+        summed: The number of axes of the inputs.
+        counts: For a stack along one axis whose inputs are `[rows, features]`, the rows of each matrix.
+        place: Where one matrix lies in its parameter. A `Watch` fills that in, and reports no stacks.
     """
 
     weight: Tensor
     inputs: Tensor | None
     unfold: Callable[[Tensor], Tensor] | None = None
     groups: int = 1
-    only: int | None = None
+    transposed: bool = False
+    stacked: int = 0
+    summed: int = 1
+    counts: Tensor | None = None
+    place: Place | None = None
 
-    def rows(self, inputs: Tensor, most: int, seed: int) -> Tensor:
-        """Such inputs as `[groups, rows, features]`, of at most `most` rows that the seed picks."""
+    def bare(self) -> "Use":
+        """This use without its tensors' values."""
+        return replace(self, inputs=None, weight=torch.empty(self.weight.shape, device="meta"))
+
+    def positions(self, inputs: Tensor) -> torch.Size:
+        """The axes along which such inputs have their rows."""
+        return self.unfold(inputs).shape[: 1 - self.weight.ndim] if self.unfold else inputs.shape[:-1]
+
+    def rows(self, inputs: Tensor, most: int, seed: int, real: Tensor | None = None) -> Tensor:
+        """Such inputs as `[groups, rows, features]`: at most `most` of the `real` rows, by the seed."""
         view = self.unfold(inputs) if self.unfold else inputs.reshape(-1, inputs.shape[-1])
-        positions = view.shape[: 1 - self.weight.ndim]
-        if positions.numel() > most:
-            picks = torch.randperm(positions.numel(), generator=torch.Generator().manual_seed(seed))[:most]
-            view = view[torch.unravel_index(picks.sort().values.to(view.device), positions)]
-        groups = self.groups if self.only is None else 1
-        return view.reshape(min(positions.numel(), most), groups, -1).transpose(0, 1)
+        positions = view.shape[: 1 - self.weight.ndim] if self.unfold else view.shape[:1]
+        picks = None if real is None else real.nonzero()[:, 0].cpu()
+        count = positions.numel() if picks is None else len(picks)
+        if count > most:
+            some = torch.randperm(count, generator=torch.Generator().manual_seed(seed))[:most].sort().values
+            picks = some if picks is None else picks[some]
+        if picks is not None:
+            view = view[torch.unravel_index(picks.to(view.device), positions)]
+        rows = view.reshape(min(count, most), self.groups, -1).transpose(0, 1)
+        if self.place is None or self.place.columns is None:
+            return rows
+        columns = torch.from_numpy(self.place.columns).to(rows.device)
+        return rows.new_zeros(*rows.shape[:2], self.place.width).index_add_(2, columns, rows)
 
 
 @dataclass(frozen=True)
@@ -67,11 +99,47 @@ def _linear(input: Tensor, weight: Tensor, bias: Any = None) -> Iterator[Use]:
         yield Use(weight, input)
 
 
-def _matmul(input: Tensor, other: Tensor, **_: Any) -> Iterator[Use]:
-    if other.ndim == 2:
-        yield Use(other.T, input)
-    if input.ndim == 2:
-        yield Use(input, other.mT if other.ndim > 1 else other)
+def _contracted(weight: Tensor, own: Labels, x: Tensor, other: Labels, result: Labels) -> Iterator[Use]:
+    if found := contraction(weight, own, x, other, result):
+        yield Use(*found[:2], stacked=found[2], summed=found[3])
+
+
+def _matmul(input: Tensor, other: Tensor, *_: Any, **__: Any) -> Iterator[Use]:
+    left, right, result = matmul_labels(input.ndim, other.ndim)
+    yield from _contracted(other, right, input, left, result)
+    yield from _contracted(input, left, other, right, result)
+
+
+def _einsum(equation: Any, *operands: Any) -> Iterator[Use]:
+    operands = operands if isinstance(operands[0], Tensor) else tuple(operands[0])
+    if not isinstance(equation, str) or len(operands) < 2:
+        return
+    labels, result = einsum_labels(equation, operands)
+    for i, (weight, own) in enumerate(zip(operands, labels, strict=True)):
+        others = joined(operands[:i] + operands[i + 1 :], labels[:i] + labels[i + 1 :], [*own, *result])
+        yield from _contracted(weight, own, *others, result)
+
+
+def _tensordot(a: Tensor, b: Tensor, dims: Any = 2, **_: Any) -> Iterator[Use]:
+    dims = dims.tolist() if isinstance(dims, Tensor) else dims
+    pairs = zip(*((range(-dims, 0), range(dims)) if isinstance(dims, int) else dims), strict=True)
+    left, right = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    for first, second in pairs:
+        right[second] = left[first]
+    result = list(set(left) ^ set(right))
+    yield from _contracted(b, right, a, left, result)
+    yield from _contracted(a, left, b, right, result)
+
+
+def _grouped(input: Tensor, mat2: Tensor, offs: Tensor | None = None, *_: Any, **__: Any) -> Iterator[Use]:
+    if offs is None:
+        yield from _matmul(input, mat2)
+    elif (input.ndim, mat2.ndim) == (2, 3):
+        yield Use(mat2.mT, input, stacked=1, counts=offs.diff(prepend=offs.new_zeros(1)))
+
+
+def _recurrent(products: Callable[..., Products], *args: Any, **kwargs: Any) -> Iterator[Use]:
+    return (Use(weight, inputs) for weight, inputs in products(*args, **kwargs))
 
 
 def _lookup(input: Tensor, weight: Tensor, *_: Any, **__: Any) -> Iterator[Use]:
@@ -84,7 +152,8 @@ def _convolution(
     given = dict(zip(("input", "weight", "bias", "stride", "padding", *names), args, strict=False)) | kwargs
     inputs, weight, groups = given.pop("input"), given.pop("weight"), given.pop("groups", 1)
     given.pop("bias", None)
-    yield Use(weight, inputs, partial(patches, kernel=weight.shape[2:], **given), groups)
+    is_transposed = patches is transposed_patches
+    yield Use(weight, inputs, partial(patches, kernel=weight.shape[2:], **given), groups, is_transposed)
 
 
 def attention_uses(given: dict[str, Any]) -> Iterator[Use]:
@@ -95,21 +164,34 @@ def attention_uses(given: dict[str, Any]) -> Iterator[Use]:
     elif inputs[0] is inputs[1] is inputs[2]:
         yield Use(given["in_proj_weight"], inputs[0])
     else:
-        yield from (Use(given["in_proj_weight"], x, groups=3, only=part) for part, x in enumerate(inputs))
+        yield from map(Use, given["in_proj_weight"].chunk(3), inputs)
 
 
+_RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 _PLAIN = partial(_convolution, convolution_patches, ("dilation", "groups"))
 _TRANSPOSED = partial(_convolution, transposed_patches, ("output_padding", "groups", "dilation"))
 
 _FAMILIES: list[tuple[Callable[..., Iterator[Use]], list[Any]]] = [
     (_linear, [functional.linear]),
-    (_matmul, [torch.matmul, Tensor.matmul, Tensor.__matmul__]),
-    (lambda input, mat2, **_: _matmul(input, mat2), [torch.mm, Tensor.mm]),
+    (_matmul, [torch.matmul, torch.linalg.matmul, Tensor.matmul, Tensor.__matmul__]),
+    (lambda input, mat2, **_: _matmul(input, mat2), [torch.mm, Tensor.mm, torch.bmm, Tensor.bmm]),
+    (lambda input, vec, **_: _matmul(input, vec), [torch.mv, Tensor.mv]),
     (lambda input, mat1, mat2, **_: _matmul(mat1, mat2), [torch.addmm, Tensor.addmm]),
+    (lambda input, batch1, batch2, **_: _matmul(batch1, batch2), [torch.baddbmm, Tensor.baddbmm]),
+    (_einsum, [torch.einsum]),
+    (_tensordot, [torch.tensordot]),
+    (_grouped, [torch._grouped_mm] if hasattr(torch, "_grouped_mm") else []),
+    (partial(_recurrent, cell_products), [getattr(torch, f"{kind}_cell") for kind in _RECURRENT]),
+    *((partial(_recurrent, partial(layer_products, kind)), [getattr(torch, kind)]) for kind in _RECURRENT),
     (_lookup, [functional.embedding, functional.embedding_bag]),
     (_PLAIN, [torch.conv1d, torch.conv2d, torch.conv3d]),
     (_TRANSPOSED, [torch.conv_transpose1d, torch.conv_transpose2d, torch.conv_transpose3d]),
 ]
 
-RECOGNISED = {function: uses for uses, functions in _FAMILIES for function in functions}
-"""For each function, what turns its arguments into uses."""
+_RECOGNISED = {function: uses for uses, functions in _FAMILIES for function in functions}
+
+
+def recognised(function: Any) -> Callable[..., Iterator[Use]] | None:
+    """What turns this function's arguments into uses. transformers has a grouped product of its own."""
+    is_fallback = getattr(function, "__name__", "").startswith("grouped_mm_fallback")
+    return _grouped if is_fallback else _RECOGNISED.get(function)

@@ -2,36 +2,47 @@
 
 import inspect
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from lightning_admm.core.targets import Target
+from lightning_admm.oneshot.capture.places import Locator, offsets, place_of, through_copy
 from lightning_admm.oneshot.capture.scratch import Stored
-from lightning_admm.oneshot.capture.uses import RECOGNISED, Form, Use, attention_uses
+from lightning_admm.oneshot.capture.uses import Use, attention_uses, recognised
 
 _ATTENTION = inspect.signature(functional.multi_head_attention_forward)
 _CASTS = {Tensor.to, Tensor.type_as, Tensor.float, Tensor.double, Tensor.half, Tensor.bfloat16}
-_COPIES = {Tensor.contiguous, Tensor.clone, *_CASTS}
+_RESHAPES = {Tensor.reshape, torch.reshape, Tensor.flatten, torch.flatten}
+_COPIES = {Tensor.contiguous, Tensor.clone, torch.clone, *_CASTS, *_RESHAPES}
+_GATHERS = {Tensor.__getitem__, Tensor.index_select, torch.index_select}
 
 
-def form_of(target: Target, use: Use) -> Form:
-    """It is flipped if the product's outputs lie along the axis that the constraint takes for the inputs."""
-    stored = target.parameter
-    is_transposed = (use.weight.shape, use.weight.stride()) != (stored.shape, stored.stride())
-    return Form(target.shape, use.groups, not use.unfold and is_transposed != target.layout.transposed)
+def memory_of(tensor: Any) -> int | None:
+    """The address of the memory that a tensor is a view of."""
+    try:
+        return tensor.untyped_storage().data_ptr() if isinstance(tensor, Tensor) else None
+    except RuntimeError:  # a sparse tensor, or one inside vmap, has no address
+        return None
+
+
+def _flat(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        yield from value if type(value) in (list, tuple) else [value]
 
 
 class Watch(TorchFunctionMode):
-    """Reports each function call that multiplies by a target's whole weight, or by its transpose.
+    """Reports each function call that multiplies by a target's weight, or by any view or slice of it.
 
     Args:
         targets: The weights to look out for.
-        report: Gets a target and its uses in one call, before that call runs.
+        report: Gets a target and its uses in one call, before that call runs: one for each matrix of a stack.
         stand_ins: Values that the pass takes in place of parameters, by the parameters' ids.
     """
 
@@ -42,7 +53,10 @@ class Watch(TorchFunctionMode):
         stand_ins: Mapping[int, Stored] | None = None,
     ) -> None:
         super().__init__()
-        self._targets = {target.parameter.data_ptr(): target for target in targets}
+        self._targets: dict[int | None, list[Target]] = {}
+        for target in targets:
+            self._targets.setdefault(memory_of(target.parameter), []).append(target)
+        self._copies: dict[int | None, tuple[Target, Locator]] = {}
         self._report, self._stand_ins = report, stand_ins or {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -51,39 +65,48 @@ class Watch(TorchFunctionMode):
             args, kwargs = self._replaced(args), {key: self._replaced(v) for key, v in kwargs.items()}
         if func is functional.multi_head_attention_forward:
             return self._attend(_ATTENTION.bind(*args, **kwargs).arguments)
-        if func in RECOGNISED:
-            self._see(RECOGNISED[func](*args, **kwargs))
+        if (uses := recognised(func)) and any(map(self._origin, _flat([*args, *kwargs.values()]))):
+            self._see(uses(*args, **kwargs))
         result = func(*args, **kwargs)
-        if func in _COPIES:
+        if func in _COPIES and args:
             self._follow(args[0], result)
+        elif func in _GATHERS and len(args) > 1 and isinstance(picks := args[-1], Tensor):
+            is_along_first = len(args) == 2 if func is Tensor.__getitem__ else args[1:-1] == (0,)
+            if is_along_first and picks.dtype in (torch.int32, torch.int64):
+                self._follow(args[0], result, picks)
         return result
 
-    def _follow(self, source: Tensor, copy: Tensor) -> None:
-        """A cast of a weight stands for the weight while it lives."""
-        target = self._target_of(source)
-        is_alike = target and (source.ndim > 2 or source.stride() == copy.stride())
-        if target and is_alike and copy.data_ptr() not in self._targets:
-            self._targets[copy.data_ptr()] = target
-            weakref.finalize(copy, self._targets.pop, copy.data_ptr(), None)
+    def _follow(self, source: Tensor, copy: Tensor, picks: Tensor | None = None) -> None:
+        """A copy of a weight stands for the weight while its memory lives."""
+        origin = self._origin(source)
+        if origin and copy.numel() and (memory := memory_of(copy)) != memory_of(source):
+            self._copies[memory] = origin[0], through_copy(origin[1], source, copy, picks)
+            weakref.finalize(copy.untyped_storage(), self._copies.pop, memory, None)
+            if picks is not None and source.ndim == 2:
+                self._report(origin[0], [Use(source, None)])
 
     def _replaced(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._replaced, value))
         return self._stand_ins[id(value)].load() if id(value) in self._stand_ins else value
 
-    def _target_of(self, weight: Tensor) -> Target | None:
-        try:
-            target = self._targets.get(weight.data_ptr())
-        except RuntimeError:  # a sparse tensor, or one inside vmap, has no address
+    def _origin(self, weight: Any) -> tuple[Target, Locator] | None:
+        """The target whose entries a tensor holds. Several parameters may lie in one block of memory."""
+        if not (memory := memory_of(weight)):
             return None
-        is_whole = target is not None and sorted(weight.shape) == sorted(target.parameter.shape)
-        return target if is_whole else None
+        for target in self._targets.get(memory, ()):
+            start = int(target.parameter.storage_offset())
+            if 0 <= weight.storage_offset() - start < target.parameter.numel():
+                return target, lambda at: at - start  # noqa: B023
+        return self._copies.get(memory)
 
     def _see(self, uses: Iterable[Use]) -> None:
         by_target: dict[Target, list[Use]] = {}
         for use in uses:
-            if target := self._target_of(use.weight):
-                by_target.setdefault(target, []).append(use)
+            origin = self._origin(use.weight)
+            if origin and use.weight.numel() and origin[0].parameter.ndim > 1:
+                for matrix in _matrices(use, *origin):
+                    by_target.setdefault(origin[0], []).append(matrix)
         for target, own in by_target.items():
             self._report(target, own)
 
@@ -91,8 +114,31 @@ class Watch(TorchFunctionMode):
         """The inputs of the output projection are what attention gives if that projection is the identity."""
         self._see(attention_uses(given))
         weight = given["out_proj_weight"]
-        if self._target_of(weight):
+        if self._origin(weight):
             identity = torch.eye(len(weight), dtype=weight.dtype, device=weight.device)
             bare: dict[str, Any] = given | {"out_proj_weight": identity, "out_proj_bias": None}
             self._see([Use(weight, functional.multi_head_attention_forward(**bare)[0])])
         return functional.multi_head_attention_forward(**given)
+
+
+def _matrices(use: Use, target: Target, locate: Locator) -> Iterator[Use]:
+    """A use for each distinct matrix of a stack, with its place. A convolution's kernel must be whole."""
+    weight, x, stacked = use.weight, use.inputs, use.stacked
+    if x is None or use.unfold:
+        if x is None or weight.shape == target.parameter.shape:
+            yield use
+        return
+    stack, outputs, inputs = (
+        offsets(weight.shape[part], weight.stride()[part])
+        for part in (slice(stacked), slice(stacked, -use.summed), slice(-use.summed, None))
+    )
+    starts = stack + weight.storage_offset()
+    _, firsts, matrix = np.unique(locate(starts), return_index=True, return_inverse=True)
+    if use.counts is not None:
+        matrix = matrix.repeat(use.counts.cpu().numpy())
+    elif stacked:
+        x = x.flatten(0, stacked - 1)
+    for number, start in enumerate(starts[firsts]):
+        if place := place_of(target.parameter, locate(start + outputs), locate(start + inputs)):
+            own = x[torch.from_numpy(np.flatnonzero(matrix == number)).to(x.device)] if stacked else x
+            yield replace(use, inputs=own, stacked=0, counts=None, place=place)

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from lightning_admm.constraints.tensors import Layout
-from lightning_admm.oneshot.capture.uses import RECOGNISED
+from lightning_admm.oneshot.capture.uses import recognised
 
 CONVOLUTIONS = [
     (functional.conv1d, (2, 4, 9), (6, 2, 3), {"stride": 2, "padding": 1, "groups": 2}),
@@ -21,7 +21,7 @@ CONVOLUTIONS = [
 @pytest.mark.parametrize(("function", "inputs", "shape", "options"), CONVOLUTIONS)
 def test_patches_times_weights_give_the_convolution(function, inputs, shape, options):
     x, weight, groups = torch.randn(inputs), torch.randn(shape), options.get("groups", 1)
-    [use] = RECOGNISED[function](x, weight, **options)
+    [use] = recognised(function)(x, weight, **options)
     is_transposed = "transpose" in function.__name__
     matrices = Layout(is_transposed, groups).swap(weight).flatten(1).unflatten(0, (groups, -1))
     outputs = function(x, weight, **options)
