@@ -1,0 +1,1 @@
+"""How fast compressed models run. Run each as a module."""
