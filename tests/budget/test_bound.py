@@ -31,6 +31,20 @@ def project(model, constraints):
         group.assign(group.project(group.weights()))
 
 
+def test_the_codes_that_the_packer_is_told_count_where_they_take_more_than_a_search_finds():
+    constraint, excess = Joint(Sparse(0.1), Uniform(3, scale=8)), []
+    for seed in range(50, 58):
+        layer = nn.Linear(12, 8, bias=False)
+        [group] = bind(layer, resolve(layer, ByteBudget("1 kB")))
+        y = next(constraint.quantize_all([torch.randn(8, 12, generator=torch.Generator().manual_seed(seed))]))
+        ahead, searched = (group.constraint.measure(0, weights) for weights in (y, y.dequantize()))
+        group.assign([y])
+        assert group.constraint.measure(0, layer.weight.detach()) == ahead
+        assert measure(layer).file_bytes <= 1000 - group.constraint.allowance + ahead
+        excess.append(ahead - searched)
+    assert max(excess) > 0
+
+
 @st.composite
 def networks(draw):
     torch.manual_seed(draw(st.integers(0, 99)))

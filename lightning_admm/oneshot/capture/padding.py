@@ -13,10 +13,14 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from lightning_admm.core.targets import Target
+from lightning_admm.errors import warn
 from lightning_admm.oneshot.capture.cache import wrapped
 from lightning_admm.oneshot.capture.masks import takes_masks
 from lightning_admm.oneshot.capture.traces import Sketch, Trace, output_tensors
 from lightning_admm.oneshot.capture.uses import Use
+
+_CONTRAST = 10
+_REFUSALS = (RuntimeError, LookupError, ValueError, AssertionError)
 
 
 def _patterns(masks: Sequence[Tensor], positions: torch.Size) -> Iterator[Tensor]:
@@ -38,7 +42,11 @@ def _exact(masks: Sequence[Tensor], positions: torch.Size, hidden: Tensor) -> Te
 def _nearest(masks: Sequence[Tensor], before: Sketch, after: Sketch) -> Tensor | None:
     """The pattern that best explains the changes. A convolution or a recurrence lets padding leak."""
     positions, changed = before.positions, before.changed(after)
-    if not changed.any():  # the model may have set its padding to zero
+    if not changed.any():  # attention that is nearly uniform hardly moves, and padding may be set to zero
+        changes = before.changes(after)
+        for faint in _patterns(masks, positions):
+            if changes[~faint].mean() > _CONTRAST * changes[faint].mean():
+                return faint
         return _exact(masks, positions, ~before.sums.any(-1).flatten())
     if (real := _exact(masks, positions, changed)) is not None:
         return real
@@ -72,7 +80,14 @@ class Padding:
         self.may_have_masks, masks = before.may_have_masks, before.masks
         if not masks:
             return self
-        after = Trace(model, targets, scramble=True).take(run)
+        try:
+            after = Trace(model, targets, scramble=True).take(run)
+        except _REFUSALS as error:
+            warn(
+                f"The model fails on other values behind a batch's mask ({error!r:.200}), so its padding "
+                "cannot be told from its data, and counts as such. Give batches without padding."
+            )
+            return self
         self._outputs = [_of_output(masks, x, y) for x, y in zip(before.outputs, after.outputs, strict=False)]
         routed = [target for target in targets if not self._read(target, before, after)]
         self._host(routed, before, after, run)
@@ -91,7 +106,7 @@ class Padding:
             if changed.any():
                 is_gathered = sum(size > 1 for size in x.positions) < 2
                 is_fixed &= real is not None and (torch.equal(~real, changed) or not is_gathered)
-            elif (source := before.sources.get((target, number))) is not None:
+            elif real is None and (source := before.sources.get((target, number))) is not None:
                 real = next(_patterns([source], x.positions), None)
             self._real[target, number] = real
         return is_fixed
@@ -108,7 +123,7 @@ class Padding:
         hosts, self._leaking = self._hosts, set()
         if hosts:
             is_sound = False
-            with suppress(RuntimeError, LookupError, ValueError, AssertionError), self.marking():
+            with suppress(*_REFUSALS), self.marking():
                 run()
                 is_sound = True
             self._hosts = {m: real for m, real in hosts.items() if is_sound and m not in self._leaking}

@@ -38,9 +38,14 @@ class Sketch:
         """The axes of the rows."""
         return self.sums.shape[:-1]
 
+    def changes(self, other: "Sketch") -> Tensor:
+        """How far each row is from the other's, as a share of its size, and flat."""
+        gaps = (self.sums - other.sums).norm(dim=-1)
+        return torch.where(gaps == 0, 0, gaps / self.sums.norm(dim=-1)).nan_to_num(1, 1).flatten()
+
     def changed(self, other: "Sketch") -> Tensor:
-        """Which rows differ in the other, as a flat mask."""
-        return ~((self.sums - other.sums).norm(dim=-1) <= self.rounding * self.sums.norm(dim=-1)).flatten()
+        """Which rows differ in the other by more than rounding explains."""
+        return self.changes(other) > self.rounding
 
 
 def output_tensors(outputs: Any) -> list[Tensor]:

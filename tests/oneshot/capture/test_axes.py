@@ -162,3 +162,12 @@ def test_every_recurrent_matrix_is_calibrated_and_beats_rounding(make):
     report = compress(model, [x[:64]], NofM(2, 4), progress=False)
     assert [row.rows for row in report] == [64 * 6] * sum(p.ndim == 2 for p in model.parameters())
     assert distance(model, dense, x[64:]) < 0.5 * distance(projected(dense, NofM(2, 4)), dense, x[64:])
+
+
+def test_a_recurrent_layer_computes_on_another_device(strict):
+    model = RECURRENT["lstm"]()
+    with strict:
+        report = compress(
+            model, [torch.randn(8, 3, 8)], {"*l1": NofM()}, device=strict.device, progress=False
+        )
+    assert [row.rows for row in report] == [24, 24]

@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.functional import pad
 
 from lightning_admm import ByteBudget, NofM, Sparse, compress
+from lightning_admm.errors import ADMMWarning
 from tests.oneshot.families import tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_admm.errors.ADMMWarning")
@@ -85,6 +86,24 @@ def test_every_spelling_of_a_mask_counts_the_same_rows(kind):
     assert set(rows(model, given | {"attention_mask": mask}).values()) == {21}
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_padding_is_found_behind_attention_that_is_nearly_uniform(dtype):
+    model = tiny("bert").to(dtype)
+    model.encoder.layer[0].attention.self.query.weight.data *= 1e-4 if dtype == torch.float32 else 1e-2
+    assert set(rows(model, padded(tokens(), (9, 0)), {"encoder.*": NofM(2, 4)}).values()) == {96}
+
+
+def test_a_model_that_insists_on_its_padding_gets_a_warning():
+    class Strict(nn.Linear):
+        def forward(self, x, attention_mask):
+            assert not x[~attention_mask].any()
+            return super().forward(x)
+
+    real = torch.arange(6) < torch.tensor([[6], [2]])
+    with pytest.warns(ADMMWarning, match="cannot be told from its data"):
+        rows(Strict(4, 4), (torch.randn(2, 6, 4) * real[..., None], real))
+
+
 class Translator(nn.Module):
     """Makes its own masks, and has layers before and after those that get them."""
 
@@ -140,3 +159,13 @@ def test_rows_that_are_gathered_or_convolved_leave_their_padding_out():
     assert (
         found["experts.each.0.weight"] + found["experts.each.1.weight"] == found["convolution.weight"] == 31
     )
+
+
+@pytest.mark.parametrize("implementation", ["eager", "batched_mm"])
+def test_padded_experts_compute_on_another_device(implementation, strict):
+    model, batch = tiny("mixtral", experts_implementation=implementation), padded(tokens(), (0, 4))
+    constraints = {"*.down_proj": NofM(2, 4), "*.o_proj.*": NofM(2, 4)}
+    expected = rows(copy.deepcopy(model), batch, constraints)
+    with strict:
+        report = compress(model, [batch], constraints, device=strict.device, progress=False)
+    assert {row.name: row.rows for row in report} == expected
