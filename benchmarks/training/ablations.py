@@ -1,7 +1,7 @@
 """The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,10 +14,10 @@ from lightning_admm import ADMM
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group
 from lightning_admm.training.algorithms import Algorithm
-from lightning_admm.training.auto.preconditioning import Preconditioner
+from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
-from lightning_admm.training.auto.recipes import recipe_for
-from lightning_admm.training.auto.stages import Recipe, Stage, Staged
+from lightning_admm.training.auto.recipes import Recipe, Staged, recipe_for
+from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.auto.straight_through import GridStraightThrough
 from lightning_admm.training.method import Clock, Phase
 
@@ -27,11 +27,14 @@ class TowardsGrid(Stage):
 
     phase, rho, iterations = Phase.ADMM, 1.0, 0
 
-    def __init__(self, group: Group) -> None:
-        super().__init__(group)
+    def __init__(self, group: Group, steps: Sequence[Steps]) -> None:
+        super().__init__(group, steps)
         self.y, self.lam = list(self.answer()), [torch.zeros_like(x) for x in group.weights()]
 
     def advance(self, clock: Clock) -> None:
+        for steps in self.steps:
+            torch._foreach_add_(own := steps.bundle.weights(), steps.back.parts)
+            steps.add_to(own)
         xs, due = self.group.weights(), int(50 * clock.progress) - self.iterations
         for x, y, lam in zip(xs, self.y, self.lam, strict=True):
             x.lerp_(y - lam / self.rho, min(self.rho * clock.pace, 0.5))
@@ -48,9 +51,9 @@ class TowardsGrid(Stage):
         self.group.assign(map(partial(shifted, rho=self.rho), self.group.weights(), self.lam))
 
 
-def pruned_at_once(group: Group) -> Stage:
+def pruned_at_once(group: Group, steps: Sequence[Steps]) -> Stage:
     group.assign(list(group.project(group.weights())))
-    return FixedMask(group)
+    return FixedMask(group, steps)
 
 
 def with_pull(recipe: Recipe, pull: Pull) -> Recipe:

@@ -55,6 +55,12 @@ class Grid(Constraint):
     def nearest_codes(self, units: Tensor) -> Tensor:
         """The code nearest to each entry, for a scale of 1."""
 
+    def round_units_(self, units: Tensor) -> Tensor:
+        """`nearest_codes` in place. The library's own grids allocate nothing for it."""
+        if type(self).nearest_codes in _WITH_OUT:
+            return self.nearest_codes(units, out=units)  # type: ignore[call-arg]
+        return units.copy_(self.nearest_codes(units))
+
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         """The scale that brings each row nearest to the grid, as a column."""
         return searched_scales(rows, weights, self.nearest_codes, self.largest_code)
@@ -149,8 +155,8 @@ class Grid(Constraint):
 class Binary(Grid):
     """Weights ±a, where a is the mean magnitude of the group. Zero goes to +a. The projection is exact."""
 
-    def nearest_codes(self, units: Tensor) -> Tensor:
-        return units.sign().add_(0.5).sign_()
+    def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
+        return torch.sign(units, out=out).add_(0.5).sign_()
 
     def codes(self, z: Tensor, scales: Tensor) -> Tensor:
         return self.nearest_codes(widen(z))
@@ -164,8 +170,8 @@ class Binary(Grid):
 class Ternary(Grid):
     """Weights 0 and ±a. The projection is exact."""
 
-    def nearest_codes(self, units: Tensor) -> Tensor:
-        return (units + 0.5).floor_().clamp_(-1, 1)
+    def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
+        return torch.add(units, 0.5, out=out).floor_().clamp_(-1, 1)
 
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         return swept_scales(rows, weights, (0, 1))
@@ -188,8 +194,14 @@ class Uniform(Grid):
         super().__init__(scale)
         self.bits, self.largest_code = int(bits), 2 ** int(bits) - 1
 
-    def nearest_codes(self, units: Tensor) -> Tensor:
-        return (units / 2).floor_().mul_(2).add_(1).clamp_(-self.largest_code, self.largest_code)
+    def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
+        return (
+            torch.mul(units, 0.5, out=out)
+            .floor_()
+            .mul_(2)
+            .add_(1)
+            .clamp_(-self.largest_code, self.largest_code)
+        )
 
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         levels = range(1, self.largest_code + 1, 2)
@@ -224,3 +236,6 @@ class Lattice(Grid):
 
     def pattern(self, y: Tensor) -> Tensor:
         return y
+
+
+_WITH_OUT = {Binary.nearest_codes, Ternary.nearest_codes, Uniform.nearest_codes}

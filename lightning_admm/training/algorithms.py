@@ -10,8 +10,7 @@ from lightning_admm.constraints import Constraint
 from lightning_admm.core.targets import Group
 from lightning_admm.errors import SetupError, check_number
 from lightning_admm.training.auto.budgeted import Budgeted
-from lightning_admm.training.auto.recipes import recipe_for
-from lightning_admm.training.auto.stages import Staged
+from lightning_admm.training.auto.recipes import Staged, recipe_for
 from lightning_admm.training.method import Method
 from lightning_admm.training.textbook.admm import Textbook
 from lightning_admm.training.textbook.settings import Settings

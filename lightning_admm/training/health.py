@@ -26,7 +26,7 @@ def first_not_finite(model: nn.Module, methods: Sequence[Method], *, sharded: bo
     named += [(t.name, v) for method in methods for t, v in method.carried() if v.is_floating_point()]
     device = named[0][1].device
     sums = [value.sum(dtype=torch.promote_types(value.dtype, torch.float32)) for _, value in named]
-    finite = torch.stack([total.isfinite().to(device) for total in sums]).tolist()
+    finite = torch.stack([total.to(device) for total in sums]).isfinite().tolist()
     on_each_rank = shards.from_every_rank(finite) if sharded else [finite]
     return next((name for (name, _), *ok in zip(named, *on_each_rank, strict=True) if not all(ok)), None)
 

@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_flatten_with_path, tree_map_only
 
 from lightning_admm.constraints import QuantizedTensor
 from lightning_admm.core import shards
@@ -87,7 +88,8 @@ class Method(ABC):
     """Steers the live weights x of some groups between optimizer steps, and knows a feasible answer.
 
     A subclass lists its state by attribute name. `weight_state` names lists with one tensor per
-    target, sharded as the weights are. `plain_state` names values that are equal on all ranks.
+    target, sharded as the weights are. `plain_state` names values that are equal on all ranks,
+    and `tensor_state` such collections of tensors that are loaded in place.
 
     Attributes:
         is_easing_in: Whether training still has more weights than the answer, whose scores thus say little.
@@ -97,6 +99,7 @@ class Method(ABC):
     phase: Phase
     weight_state: tuple[str, ...] = ()
     plain_state: tuple[str, ...] = ()
+    tensor_state: tuple[str, ...] = ()
     rho: float = 0.0
     is_easing_in: bool = False
     is_counted: bool = False
@@ -144,14 +147,6 @@ class Method(ABC):
     def review(self) -> None:  # noqa: B027
         """Warn about what went wrong in a run that has ended."""
 
-    def squared_gradients(
-        self, totals: Sequence[Tensor], gradient_scale: float | Tensor
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each target with a gradient: its entry of `totals`, and the finite squares in that dtype."""
-        for target, total in zip(self.targets, totals, strict=True):
-            if (gradient := target.gradient()) is not None:
-                yield total, (gradient / gradient_scale).square_().to(total.dtype).nan_to_num_(0.0, 0.0)
-
     def carried(self) -> Iterator[tuple[Target, Tensor]]:
         """Every tensor of the weight state, with its target."""
         for key in self.weight_state:
@@ -161,6 +156,8 @@ class Method(ABC):
         """The state as tensors on the CPU, sharded as the weights are, and plain values."""
         state: dict[str, Any] = {key: by_name(self.targets, getattr(self, key)) for key in self.weight_state}
         state |= {key: tree_map_only(Tensor, Tensor.cpu, getattr(self, key)) for key in self.plain_state}
+        copy = partial(Tensor.to, device="cpu", copy=True)
+        state |= {key: tree_map_only(Tensor, copy, getattr(self, key)) for key in self.tensor_state}
         return state | {"residuals": list(astuple(self.residuals))}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -171,9 +168,20 @@ class Method(ABC):
         device: torch.device = self.targets[0].parameter.device
         for key in self.plain_state:
             setattr(self, key, tree_map_only(Tensor, lambda value: value.to(device, copy=True), state[key]))
+        for key in self.tensor_state:
+            own = dict(tree_flatten_with_path(getattr(self, key))[0])
+            for path, value in tree_flatten_with_path(state[key])[0]:
+                own[path].copy_(value)
         self.residuals = Residuals(*state["residuals"])
 
 
 def by_name(targets: Sequence[Target], values: Sequence[Tensor]) -> dict[str, Tensor]:
     """A value for each target as a checkpoint holds it: on the CPU, and labelled if it is a shard."""
     return {t.name: shards.spread(v, t.parameter).cpu() for t, v in zip(targets, values, strict=False)}
+
+
+def finite_squares_(gradients: Tensor, gradient_scale: float | Tensor, dtype: torch.dtype) -> Tensor:
+    """The squares of the unscaled gradients, which are overwritten. An overflow counts as 0."""
+    if isinstance(gradient_scale, Tensor) or gradient_scale != 1:
+        gradients.div_(gradient_scale)
+    return gradients.square_().to(dtype).nan_to_num_(0.0, 0.0)

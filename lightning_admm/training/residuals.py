@@ -61,3 +61,10 @@ def measure(constraint: Constraint, target: Target, x: Tensor, y: Tensor, previo
         changed = torch.count_nonzero(constraint.pattern(own_y) != constraint.pattern(own_previous))
         rows.append(torch.stack([*squares, changed, changed.new_full((), own_y.numel())]))
     return torch.stack(rows).sum(0)
+
+
+def measure_flat(targets: Sequence[Target], gap: Tensor, moved: Tensor, x: Tensor, changed: Tensor) -> Tensor:
+    """The same for a bundle of targets, from this rank's x − y, y − y_previous, x and changed codes."""
+    squares = torch.stack([torch.linalg.vector_norm(vector) for vector in (gap, moved, x)]).square_()
+    counts = torch.stack([count := changed.count_nonzero(), count.new_full((), len(changed))])
+    return targets[0].total(torch.cat([squares, counts]))

@@ -12,10 +12,9 @@ from lightning_admm.budget.options import Option
 from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.core import shards
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.training.auto.recipes import recipe_for
-from lightning_admm.training.auto.stages import Staged
+from lightning_admm.training.auto.recipes import Staged, recipe_for
 from lightning_admm.training.baselines import Unconstrained
-from lightning_admm.training.method import Answers, Clock, Method, Phase
+from lightning_admm.training.method import Answers, Clock, Method, Phase, finite_squares_
 from lightning_admm.training.residuals import Residuals
 
 SURVEY = 0.03
@@ -37,8 +36,9 @@ class Survey(Unconstrained):
         self.squares = [torch.zeros_like(widen(x)) for x in group.weights()]
 
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for total, squares in self.squared_gradients(self.squares, gradient_scale):
-            total.add_(squares)
+        for target, total in zip(self.targets, self.squares, strict=True):
+            if (gradient := target.gradient()) is not None:
+                total.add_(finite_squares_(gradient.clone(), gradient_scale, total.dtype))
 
     def importances(self) -> Sequence[Tensor]:
         """Positive weights for each target. One that has had no gradient counts as the typical one does."""

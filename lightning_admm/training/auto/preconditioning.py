@@ -9,15 +9,13 @@ does in all of them. Eigenvalues are in units of their mean, so the steps' size 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import indicator, widen
-from lightning_admm.core.targets import Group, Target
+from lightning_admm.training.auto.flat import Bundle, Flat
 from lightning_admm.training.method import Clock
 
 _MEMORY = 0.1
@@ -27,6 +25,8 @@ _FAR = 1 / 3
 _RANK = 16
 _SPECTRUM_MEMORY = 0.03
 _DAMPING = 0.05
+_JITTER = 1e-4
+_INTERVAL = 8
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,6 @@ class Preconditioner:
         return farness * (self.whitening * novelty(clock, self.passes) * fading)
 
 
-class Marks(TypedDict):
-    """What the rule keeps for a target: d, its steps' running mean length, and their spectrum."""
-
-    distance: Tensor
-    mean: Tensor
-    spectrum: list[Tensor]
-
-
 def cosine(progress: float) -> float:
     """Falls from 1 to 0 over the run."""
     return (1 + math.cos(math.pi * progress)) / 2
@@ -92,74 +84,146 @@ def _midway(clock: Clock) -> float:
     return clock.progress - clock.pace / 2
 
 
-def norms(target: Target, *parts: Tensor) -> Tensor:
-    """The norms of tensors that are sharded as the target is."""
-    squares = torch.stack([torch.linalg.vector_norm(widen(part)) for part in parts]).square_()
-    return target.total(squares).sqrt()
+def due(count: int, interval: int = _INTERVAL) -> int:
+    """How many steps a slow update stands for, if one is due at this step. The first come sooner."""
+    if count < interval:
+        return 0 if count & (count - 1) else max(count // 2, 1)
+    return 0 if count % interval else interval
 
 
-def first_marks(group: Group) -> list[Marks]:
-    """Measure how far each target is from its projection."""
-    marks = []
-    for target, y in zip(group.targets, group.project(group.weights()), strict=True):
-        distance = norms(target, target.x - y)[0]
-        spectrum = first_spectrum(target.shape, distance)
-        marks.append(Marks(distance=distance, mean=torch.zeros_like(distance), spectrum=spectrum))
-    return marks
+def orthonormalizer(grams: Tensor) -> tuple[Tensor, Tensor]:
+    """Given each AᵀA: R⁻¹ and R's diagonal, where A = QR. Apple's GPUs have no fast QR of their own."""
+    norms, identity = grams.diagonal(dim1=1, dim2=2).sqrt(), torch.eye(grams.shape[1], device=grams.device)
+    inverse = norms.reciprocal().nan_to_num_(0.0, 0.0)[..., None]
+    root, failed = torch.linalg.cholesky_ex((grams * inverse * inverse.mT).add_(identity, alpha=_JITTER))
+    root = torch.where(failed[:, None, None] > 0, identity, root)
+    solved = torch.linalg.solve_triangular(root, identity.to(root), upper=False)
+    return solved.mT * inverse, norms * root.diagonal(dim1=1, dim2=2)
 
 
-def precondition_(
-    rule: Preconditioner, target: Target, before: Tensor, pruned: Tensor | None, marks: Marks, clock: Clock
-) -> Tensor:
-    """Precondition the step that the target took from `before`, but for its pruned entries.
+class Whitener:
+    """The leading eigenvectors of each target's steps, which hold at most half a matrix.
 
-    Returns:
-        Whether the optimizer moved the target at all.
+    Attributes:
+        bases: For each stack, `[targets, inputs, 16]`. Columns beyond a target's rank are zero.
+        values: The eigenvalues, `[targets, 16]`.
+        removed: The share of a step that is taken out along each eigenvector.
     """
-    free = None if pruned is None else indicator(~pruned, before)
 
-    def kept(values: Tensor) -> Tensor:
-        return values if free is None else values.mul_(free)
+    def __init__(self, bundle: Bundle) -> None:
+        self.bundle, self.bases, sizes = bundle, [], []
+        for count, outputs, inputs in bundle.shapes:
+            rank = min(_RANK, outputs // 2, inputs // 2)
+            waves = torch.outer((torch.arange(inputs) + 0.5) * (math.pi / inputs), torch.arange(rank)).cos()
+            self.bases.append(basis := bundle.zeros(count, inputs, _RANK))
+            basis[..., :rank] = waves / torch.linalg.vector_norm(waves, dim=0)
+            sizes += [(inputs, rank)] * count
+        self.ranks = [rank for _, rank in sizes]
+        self._inputs, self._ranks = bundle.zeros(0).new_tensor(sizes).split(1, 1)
+        self.values = (torch.arange(_RANK, device=bundle.device) < self._ranks).to(bundle.dtype)
+        self.removed = torch.zeros_like(self.values)
+        self.prepare()
 
-    step, mean = kept(widen(target.x) - before), marks["mean"]
-    length, size = norms(target, step, before)
-    mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * (length > 0))
-    distance = torch.minimum(marks["distance"], size)
-    gain, turned = rule.gain(distance, mean, clock), step
-    if rule.whitening and len(marks["spectrum"][1]):
-        power = rule.power(distance / size, clock)
-        turned = kept(target.part(whitened(target.whole(step), length, marks["spectrum"], power)))
-        gain = gain * (length / norms(target, turned)[0]).nan_to_num_(1.0, 1.0)
-    start = before if free is None else target.x.lerp_(before, free)
-    torch.addcmul(start, turned, gain, out=target.x)
-    return length > 0
+    def prepare(self) -> None:
+        """Derive what each step needs from the state."""
+        removed = self.removed[:, None].split(self.bundle.counts)
+        self._shrunk = [(basis * own).mT for basis, own in zip(self.bases, removed, strict=True)]
+
+    def whiten_(self, step: Flat, *, observed: bool) -> list[Tensor]:
+        """Shrink the step's leading directions. If `observed`, give each SᵀS times its basis."""
+        seen = []
+        for matrices, basis, shrunk in zip(step.matrices(write=True), self.bases, self._shrunk, strict=True):
+            along = matrices @ basis
+            seen += [matrices.mT @ along] if observed else []
+            matrices.baddbmm_(along, shrunk, alpha=-1)
+        return seen
+
+    def update(self, seen: list[Tensor], lengths: Tensor, power: Tensor, steps: int) -> None:
+        """One power iteration on the running mean. The damping keeps it at full rank."""
+        counts, memory = self.bundle.counts, 1 - (1 - _SPECTRUM_MEMORY) ** steps
+        kept = ((1 - memory) * self.values + memory * _DAMPING)[:, None].split(counts)
+        added = (memory * self._inputs / lengths[:, None] ** 2).nan_to_num_(0.0, 0.0)[:, None].split(counts)
+        means = [(b * k).addcmul_(s, a) for b, k, s, a in zip(self.bases, kept, seen, added, strict=True)]
+        inverses, values = orthonormalizer(torch.cat([mean.mT @ mean for mean in means]))
+        for basis, mean, inverse in zip(self.bases, means, inverses.split(counts), strict=True):
+            torch.bmm(mean, inverse, out=basis)
+        self.values.copy_(values)
+        rest = (self._inputs - values.sum(1, keepdim=True)) / (self._inputs - self._ranks)
+        rest = rest.clamp_min(0) + _DAMPING
+        self.removed.copy_(1 - (rest / values.maximum(rest)) ** power[:, None])
+        self.prepare()
 
 
-def first_spectrum(shape: Sequence[int], like: Tensor) -> list[Tensor]:
-    """Orthonormal waves as eigenvectors, and equal eigenvalues. They hold at most half a matrix."""
-    outputs, inputs = shape[0], math.prod(shape[1:])
-    rank = min(_RANK, outputs // 2, inputs // 2)
-    places, waves = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (inputs, rank))
-    basis = torch.outer((places + 0.5) * (math.pi / inputs), waves).cos()
-    return [basis / torch.linalg.vector_norm(basis, dim=0), like.new_ones(rank)]
+class Steps:
+    """Takes the optimizer's steps of one bundle apart.
 
+    Attributes:
+        back: After `take`, the way back from the live weights to those before the step. Else scratch space.
+        distance: For each target, d.
+        size: For each target, its norm of late.
+        moved: After `whiten`, whether the step changed each target.
+        count: The steps so far.
+    """
 
-def whitened(step: Tensor, length: Tensor, spectrum: Sequence[Tensor], power: Tensor) -> Tensor:
-    """The step, whose norm is `length`, with its leading directions shrunk. This updates the spectrum."""
-    basis, values = spectrum
-    inputs, rank = basis.shape
-    matrix = step.reshape(-1, inputs)
-    along = matrix @ basis
-    rest = ((inputs - values.sum()) / (inputs - rank)).clamp_min(0) + _DAMPING
-    removed = 1 - (rest / values.clamp_min(rest)) ** power
-    result = torch.addmm(matrix, along * removed, basis.T, alpha=-1)
-    seen = (matrix.T @ (along / length) * (inputs / length)).nan_to_num_(0.0, 0.0, 0.0)
-    _power_iteration_(basis, values, seen)
-    return result.view(step.shape)
+    def __init__(self, bundle: Bundle, rule: Preconditioner) -> None:
+        self.bundle, self.rule, self.back, self.whitener = bundle, rule, Flat(bundle), Whitener(bundle)
+        self.distance, self._mean, self.size = bundle.zeros(3, len(bundle.targets))
+        self.count, self._remembers = 0, False
 
+    def scratch(self) -> Flat:
+        """Memory to work in, before a step."""
+        return Flat(self.bundle) if self._remembers else self.back
 
-def _power_iteration_(basis: Tensor, values: Tensor, seen: Tensor) -> None:
-    """Average in `seen`, the step's SᵀS times the basis. The damping keeps the product at full rank."""
-    q, r = torch.linalg.qr(torch.lerp(basis * values, seen.add_(basis, alpha=_DAMPING), _SPECTRUM_MEMORY))
-    basis.copy_(q)
-    values.copy_(r.diagonal().abs())
+    def remember(self) -> None:
+        """Note the weights before the batch's first step."""
+        if not self._remembers:
+            self.back.fill(self.bundle.weights())
+            self._remembers = True
+
+    def take(self, clock: Clock) -> None:
+        """Find the step that the weights have taken since."""
+        self.remember()
+        self.count, self._clock, self._remembers = self.count + 1, clock, False
+        if due(self.count):
+            self.size.copy_(self.bundle.norms(self.back.parts))
+        torch._foreach_sub_(self.back.parts, self.bundle.weights())
+
+    def whiten(self, free: Tensor | None = None) -> list[Tensor]:
+        """Whiten `back`, which is zero where `free` is. Give by stack the factors that make it the step."""
+        bundle, back, mean, clock = self.bundle, self.back, self._mean, self._clock
+        length = bundle.norms(back.parts)
+        self.moved = length > 0
+        mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * self.moved)
+        distance = torch.minimum(self.distance, self.size)
+        gain = self.rule.gain(distance, mean, clock).neg_()
+        if self.rule.whitening:
+            seen = self.whitener.whiten_(back, observed=bool(steps := due(self.count)))
+            if steps:
+                self.whitener.update(seen, length, self.rule.power(distance / self.size, clock), steps)
+            if free is not None:
+                back.data.mul_(free)
+            gain.mul_((length / bundle.norms(back.parts)).nan_to_num_(1.0, 1.0))
+        return list(gain[:, None].split(bundle.counts))
+
+    def add_to(self, xs: list[Tensor], free: Tensor | None = None) -> None:
+        """Add the preconditioned step to a tensor for each target."""
+        for block, gain in zip(self.back.blocks, self.whiten(free), strict=True):
+            block.mul_(gain)
+        torch._foreach_add_(xs, self.back.parts)
+
+    def marks(self) -> list[dict[str, Any]]:
+        """Views of the state for each target."""
+        own = self.whitener
+        bases = (basis for stack in own.bases for basis in stack)
+        return [
+            {
+                "distance": d,
+                "mean": mean,
+                "size": size,
+                "spectrum": [basis[:, :rank], values[:rank]],
+                "removed": removed,
+            }
+            for d, mean, size, basis, values, removed, rank in zip(
+                self.distance, self._mean, self.size, bases, own.values, own.removed, own.ranks, strict=True
+            )
+        ]

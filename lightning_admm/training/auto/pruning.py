@@ -1,20 +1,24 @@
 """A sparsity's stages: ADMM, whose penalty is a proximal step after the optimizer's, then a fixed mask."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import Lazy, indicator, widen
-from lightning_admm.core.iteration import dual_update_, shifted, y_update
+from lightning_admm.constraints.tensors import Lazy, indicator
+from lightning_admm.core.iteration import shifted
 from lightning_admm.core.targets import Group, Target
+from lightning_admm.training.auto import masks
+from lightning_admm.training.auto.flat import Flat
+from lightning_admm.training.auto.preconditioning import Steps
 from lightning_admm.training.auto.stages import Stage
-from lightning_admm.training.method import Answers, Clock, Phase
-from lightning_admm.training.residuals import Residuals, measure
+from lightning_admm.training.method import Answers, Clock, Phase, finite_squares_
+from lightning_admm.training.residuals import Residuals, measure_flat
 
 _LARGEST_PULL = 0.5
 _MEMORY = 0.01
+_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,11 @@ class Pull:
     curvature: float = 0.5
 
 
+def _floor(total: Tensor, count: int) -> Tensor:
+    """What keeps the weights of the norm positive, even where no gradient has arrived."""
+    return total.mul_(_FLOOR / count).clamp_min_(1e-30)
+
+
 class Pruning(Stage):
     """ADMM under a shrinking budget. After each step, x ← x + k (y − λ/ρ − x), as AdamW applies decay.
 
@@ -50,70 +59,102 @@ class Pruning(Stage):
     weight_state = ("lam", "pruned", "squares")
     plain_state = ("rho", "iterations")
 
-    def __init__(self, group: Group, pull: Pull) -> None:
-        super().__init__(group)
+    def __init__(self, group: Group, steps: Sequence[Steps], pull: Pull) -> None:
+        super().__init__(group, steps)
         sparsity = group.constraint.sparsity_part
         assert sparsity is not None
         self.sparsity, self.pull, self.rho, self.iterations = sparsity, pull, pull.first, 0
-        self.lam = [torch.zeros_like(widen(x)) for x in group.weights()]
-        self.pruned = [torch.zeros_like(x, dtype=torch.bool) for x in group.weights()]
-        self.squares = [torch.zeros_like(x, dtype=torch.bfloat16) for x in group.weights()]
+        self._lams, self.lam = self.new_state()
+        self._masks, self.pruned = self.new_state(torch.bool)
+        self._squares, self.squares = self.new_state(torch.bfloat16)
+        self._unread: tuple[list[Tensor], float] | None = None
 
     @property
     def is_easing_in(self) -> bool:  # type: ignore[override]
         return self.iterations < self.pull.tight_from * self.pull.iterations
 
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for mean, squares in self.squared_gradients(self.squares, gradient_scale):
-            mean.lerp_(squares, _MEMORY)
-
-    def importances(self) -> Sequence[Tensor]:
-        """The weights of the norm. They are positive, even where no gradient has arrived."""
-
-        def importance(target: Target, mean: Tensor) -> Tensor:
-            whole = target.whole(widen(mean))
-            return (whole + (0.01 * whole.mean()).clamp_min(1e-30)).pow_(self.pull.curvature)
-
-        return Lazy(importance, self.targets, self.squares)
+        for steps, mean in zip(self.steps, self._squares, strict=True):
+            gradients = steps.scratch().fill_with_gradients().data
+            mean.data.lerp_(finite_squares_(gradients, gradient_scale, mean.data.dtype), _MEMORY)
 
     def advance(self, clock: Clock) -> None:
-        k, self.before = min(self.rho * clock.pace, _LARGEST_PULL), []
-        for x, z, pruned in zip(self.group.weights(), self._shifted(), self.pruned, strict=True):
-            x.addcmul_(z, indicator(pruned, z), value=-k)
-        due = int(clock.progress * self.pull.iterations)
-        if due > self.iterations:
+        k, due = min(self.rho * clock.pace, _LARGEST_PULL), int(clock.progress * self.pull.iterations)
+        zs = []
+        for steps, lam, pruned in zip(self.steps, self._lams, self._masks, strict=True):
+            steps.back.data.mul_(free := indicator(~pruned.data, lam.data))
+            torch._foreach_add_(
+                xs := steps.bundle.weights(), steps.back.parts
+            )  # undoes the kept weights' step
+            steps.add_to(xs, free)
+            z = self._shifted(steps.back, lam)
+            z.data.addcmul_(z.data, free, value=-1)
+            torch._foreach_add_(xs, z.parts, alpha=-k)
+            zs += [self._shifted(Flat(steps.bundle, memory=free), lam)] if due > self.iterations else []
+        if zs:
             self.iterations = due
-            self._iterate(clock.progress)
+            self._iterate(zs, clock.progress)
+        if clock.logged:
+            self._read()
 
-    def _iterate(self, progress: float) -> None:
-        tightness = 1 - (1 - min(progress / self.pull.tight_from, 1.0)) ** 2
+    def _shifted(self, out: Flat, lam: Flat) -> Flat:
+        """X + λ/ρ."""
+        out.fill(out.bundle.weights()).data.add_(lam.data, alpha=1 / self.rho)
+        return out
 
-        def prox(zs: Sequence[Tensor], _: float) -> Iterator[Tensor]:
-            wholes = self.sparsity.project_all(self.group.wholes(zs), self.importances(), tightness)
-            return self.group.parts(wholes)
+    def _scores(self, steps: Steps, z: Flat, squares: Flat) -> Flat:
+        """What it costs to prune each entry of z, in scratch space."""
+        scores, bundle = steps.scratch(), steps.bundle
+        scores.data.copy_(squares.data)
+        for block, (_, outputs, inputs) in zip(scores.blocks, bundle.shapes, strict=True):
+            block.add_(_floor(bundle.targets[0].total(block.sum(1, keepdim=True)), outputs * inputs))
+        scores.data.pow_(self.pull.curvature).mul_(z.data).mul_(z.data)
+        return scores
 
-        xs, sums = self.group.weights(), []
-        for i, y in enumerate(y_update(prox, xs, self.lam, self.rho)):
-            sums.append(measure(self.sparsity, self.targets[i], xs[i], y, self._y(i)))
-            self.pruned[i] = ~y.bool()
-        for i, x in enumerate(xs):
-            dual_update_(self.lam[i], x, self._y(i), self.pull.dual_step * self.rho)
-        self.residuals = Residuals.read(sums, self.rho)
+    def _keep(self, zs: Sequence[Flat], tightness: float, *, exact: bool = False) -> list[Flat]:
+        """The y-update's masks as ones and zeros, in scratch space."""
+        scores = list(map(self._scores, self.steps, zs, self._squares))
+        if exact or not masks.keep_(self.sparsity, scores, tightness):
+            parts = self.by_target(flat.parts for flat in scores)
+            found = self.sparsity.masks(self.group.wholes(parts), tightness)
+            for part, mask in zip(parts, list(self.group.parts(found)), strict=True):
+                part.copy_(mask)
+        return scores
+
+    def _iterate(self, zs: Sequence[Flat], progress: float) -> None:
+        """Y is z = x + λ/ρ under the new mask, and then λ ← λ + τρ (x − y)."""
+        tightness, sums = 1 - (1 - min(progress / self.pull.tight_from, 1.0)) ** 2, []
+        for steps, z, keep, lam, pruned in zip(
+            self.steps, zs, self._keep(zs, tightness), self._lams, self._masks, strict=True
+        ):
+            changed = pruned.data.clone()
+            changed.bitwise_xor_(pruned.data.copy_(keep.data).logical_not_())
+            gap = torch.addcmul(z.data, z.data, keep.data, value=-1, out=keep.data).sub_(
+                lam.data, alpha=1 / self.rho
+            )
+            lam.data.add_(gap, alpha=self.pull.dual_step * self.rho)
+            primal, moved = torch.linalg.vector_norm(gap), gap.copy_(changed.view(torch.uint8)).mul_(z.data)
+            size = torch.stack(torch._foreach_norm(steps.bundle.weights())).to(gap.dtype)
+            sums.append(measure_flat(steps.bundle.targets, primal, moved, size, changed))
+        self._unread = sums, self.rho
         self.rho = self.pull.first * (self.pull.last / self.pull.first) ** progress
 
-    def _y(self, index: int) -> Tensor:
-        z = self._shifted()[index]
-        return z.mul_(indicator(~self.pruned[index], z))
-
-    def _shifted(self) -> Sequence[Tensor]:
-        return Lazy(lambda x, lam: shifted(x, lam, self.rho), self.group.weights(), self.lam)
+    def _read(self) -> None:
+        if self._unread:
+            self.residuals, self._unread = Residuals.read(*self._unread), None
 
     def answer(self) -> Answers:
-        return self.group.quantize(self._shifted(), self.importances())
+        def importance(target: Target, squares: Tensor) -> Tensor:
+            whole = target.whole(squares.to(self.lam[0].dtype))
+            return (whole + _floor(whole.sum(), whole.numel())).pow_(self.pull.curvature)
+
+        zs = Lazy(lambda x, lam: shifted(x, lam, self.rho), self.group.weights(), self.lam)
+        return self.group.quantize(zs, Lazy(importance, self.targets, self.squares))
 
     def close(self) -> None:
-        for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
-            x.masked_fill_(pruned, 0)
+        zs = [self._shifted(Flat(lam.bundle), lam) for lam in self._lams]
+        for keep in self._keep(zs, 1.0, exact=True):
+            torch._foreach_mul_(keep.bundle.weights(), keep.parts)
 
 
 class FixedMask(Stage):
@@ -122,13 +163,15 @@ class FixedMask(Stage):
     phase = Phase.FIXED_MASK
     weight_state = ("pruned",)
 
-    def __init__(self, group: Group) -> None:
-        super().__init__(group)
-        self.pruned = [x == 0 for x in group.weights()]
+    def __init__(self, group: Group, steps: Sequence[Steps]) -> None:
+        super().__init__(group, steps)
+        self._masks = self.zeros_now()
 
     def advance(self, clock: Clock) -> None:
-        for x, pruned in zip(self.group.weights(), self.pruned, strict=True):
-            x.mul_(indicator(~pruned, x))
+        for steps, pruned in zip(self.steps, self._masks, strict=True):
+            torch._foreach_add_(xs := steps.bundle.weights(), steps.back.parts)
+            steps.back.data.mul_(free := indicator(~pruned.data, steps.back.data))
+            steps.add_to(xs, free)
 
     def answer(self) -> Answers:
         return map(lambda x, pruned: x.masked_fill(pruned, 0), self.group.weights(), self.pruned)

@@ -1,22 +1,41 @@
 """The recipes behind `rho="auto"`: which stages run, and for which share of the run."""
 
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
+
+from torch import Tensor
 
 from lightning_admm.constraints import Binary, Constraint, Grid
+from lightning_admm.core.targets import Group, Target
+from lightning_admm.training.auto.flat import bundles_of
+from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
-from lightning_admm.training.auto.stages import Recipe, StageMaker
+from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.auto.straight_through import GridStraightThrough, StraightThrough
+from lightning_admm.training.method import Answers, Clock, Method
+
+StageMaker = Callable[[Group, Sequence[Steps]], Stage]
 
 _PRUNING = partial(Pruning, pull=Pull())
 _COARSE = 7  # the largest code of 3 bits
 _TRACKING = 400.0
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """Stages, each with the share of the run at which it ends, and the rule for the steps."""
+
+    stages: Sequence[tuple[float, StageMaker]]
+    steps: Preconditioner = field(default_factory=Preconditioner)
+
+
 def _on_grid(grid: Grid, pull: float) -> StageMaker:
     """A fine grid's scales only track the latent weights: it has no error for learned ones to repair."""
     if grid.largest_code <= _COARSE:
         return partial(GridStraightThrough, pull=pull)
-    return partial(GridStraightThrough, pull=pull, rate=0.0, drift=_TRACKING)
+    return partial(GridStraightThrough, pull=pull, rate=0.0, drift=_TRACKING, interval=4)
 
 
 def recipe_for(constraint: Constraint) -> Recipe:
@@ -27,3 +46,70 @@ def recipe_for(constraint: Constraint) -> Recipe:
     if is_sparse:
         return Recipe([(0.4, _PRUNING), (1.0, _on_grid(grid, pull=1.0))])
     return Recipe([(1.0, _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5))])
+
+
+class Staged(Method):
+    """Runs a recipe's stages one after another."""
+
+    tensor_state = ("marks",)
+
+    def __init__(self, group: Group, recipe: Recipe) -> None:
+        super().__init__([group])
+        self.recipe = recipe
+        self.steps = [Steps(bundle, recipe.steps) for bundle in bundles_of(group.targets)]
+        self._enter(0)
+        self.marks = self.stage.by_target(steps.marks() for steps in self.steps)
+        for target, marks, y in zip(self.targets, self.marks, self.stage.answer(), strict=True):
+            gap = target.x.to(marks["mean"].dtype) - target.stored(y)
+            marks["distance"].copy_(target.total(gap.square_().sum()).sqrt())
+        self.stage.begin()
+
+    def _enter(self, index: int) -> None:
+        self.__dict__.pop("stage", None)  # frees the old stage's tensors before the new one allocates
+        self.index, self.stage = index, self.recipe.stages[index][1](self.groups[0], self.steps)
+        self._mirror()
+
+    def _mirror(self) -> None:
+        self.phase, self.rho, self.residuals = self.stage.phase, self.stage.rho, self.stage.residuals
+        self.is_easing_in = self.stage.is_easing_in
+
+    def observe(self, gradient_scale: float | Tensor) -> None:
+        self.stage.observe(gradient_scale)
+        for steps in self.steps:
+            steps.remember()
+
+    def advance(self, clock: Clock) -> None:
+        stages = self.recipe.stages
+        if clock.stepped:
+            for steps in self.steps:
+                steps.take(clock)
+            start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
+            progress, pace = min((clock.progress - start) / (end - start), 1.0), clock.pace / (end - start)
+            self.stage.advance(Clock(progress, pace, logged=clock.logged, passes=clock.passes))
+            self._mirror()
+        while clock.stepped and self.index + 1 < len(stages) and clock.progress >= stages[self.index][0]:
+            self.stage.close()
+            self._enter(self.index + 1)
+            self.stage.begin()
+
+    def answer(self) -> Answers:
+        return self.stage.answer()
+
+    def project(self, weights: Sequence[Tensor]) -> Answers:
+        return self.stage.project(weights)
+
+    def carried(self) -> Iterator[tuple[Target, Tensor]]:
+        return self.stage.carried()
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"index": self.index, "steps": self.steps[0].count, "stage": self.stage.state_dict()}
+        return super().state_dict() | own
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        for steps in self.steps:
+            steps.count = state.get("steps", 0)
+            steps.whitener.prepare()
+        self._enter(state["index"])
+        self.stage.load_state_dict(state["stage"])
+        self._mirror()

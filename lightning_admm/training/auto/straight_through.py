@@ -4,18 +4,20 @@ A grid's scales are learned from the loss, by Adam on their logarithms. Scales t
 the latent weights grow as those drift outwards, whatever the loss wants.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Grid
-from lightning_admm.constraints.tensors import widen
+from lightning_admm.constraints import Binary, Grid
+from lightning_admm.constraints.tensors import indicator
 from lightning_admm.core.targets import Group
-from lightning_admm.training.auto.preconditioning import cosine, novelty, rate_at
+from lightning_admm.training.auto.flat import Flat
+from lightning_admm.training.auto.preconditioning import Steps, cosine, due, novelty, rate_at
 from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.method import Answers, Clock, Phase
-from lightning_admm.training.residuals import Residuals, measure
+from lightning_admm.training.residuals import Residuals, measure, measure_flat
 
 _LARGEST_PULL = 0.5
 _MOMENTUM = 0.1
@@ -34,41 +36,127 @@ class StraightThrough(Stage):
 
     Args:
         group: The weights.
+        steps: Their steps.
         pull: How far the latent weights are drawn towards y, as a rate over the stage that fades.
     """
 
     phase = Phase.STRAIGHT_THROUGH
     weight_state: tuple[str, ...] = ("latent",)
 
-    def __init__(self, group: Group, pull: float = 1.0) -> None:
-        super().__init__(group)
-        self.pull, self.latent = pull, group.copy_of_weights()
-        self.prepare()
-        for target, y in zip(self.targets, self._ys(), strict=True):
-            target.x.copy_(y)
+    def __init__(self, group: Group, steps: Sequence[Steps], pull: float = 1.0) -> None:
+        super().__init__(group, steps)
+        self.pull, (self._latents, self.latent) = pull, self.new_state()
+        torch._foreach_copy_(self.latent, group.weights())
 
-    def prepare(self) -> None:
-        """Set up what `answer` needs beside the latent weights."""
-
-    def follow(self, clock: Clock) -> Iterator[Tensor]:
-        """The new y after a step."""
-        return self._ys()
-
-    def _ys(self) -> Iterator[Tensor]:
-        return (target.stored(y) for target, y in zip(self.targets, self.answer(), strict=True))
+    def begin(self) -> None:
+        for target, y in zip(self.targets, self.answer(), strict=True):
+            target.x.copy_(target.stored(y))
 
     def answer(self) -> Answers:
         return self.group.quantize(self.latent)
 
     def advance(self, clock: Clock) -> None:
-        before, k, sums = self.before or list(self._ys()), _fading_pull(self.pull, clock), []
-        for x, y, latent in zip(self.group.weights(), before, self.latent, strict=True):
-            latent.add_(widen(x) - y).lerp_(widen(y), k)
-        for i, (target, y) in enumerate(zip(self.targets, self.follow(clock), strict=True)):
-            if clock.logged:
-                sums.append(measure(self.group.constraint, target, self.latent[i], y, before[i]))
+        for steps, latent in zip(self.steps, self._latents, strict=True):
+            torch._foreach_add_(steps.bundle.weights(), steps.back.parts)
+            _add_step_(latent, steps)
+        sums = []
+        for target, latent_x, y in zip(
+            self.targets, self.latent, self.group.project(self.latent), strict=True
+        ):
+            latent_x.lerp_(y.to(latent_x.dtype), _fading_pull(self.pull, clock))
+            sums += [measure(self.group.constraint, target, latent_x, y, target.x)] if clock.logged else []
             target.x.copy_(y)
         self.residuals = Residuals.read(sums, rho=0.0) if sums else Residuals()
+
+
+def _add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
+    for own, back, gain in zip(latent.blocks, steps.back.blocks, steps.whiten(free), strict=True):
+        own.addcmul_(back, gain)
+
+
+class Scales:
+    """The scales of one bundle, end to end, with the work on the runs of weights that share one.
+
+    Attributes:
+        values: The scales of y.
+        guesses: The scales at which the latent weights are rounded. They catch up at each drift.
+        moments: The running means of the slope, of its square, and of 1, which corrects for their start at 0.
+        slopes: For each scale s, ∂f/∂log s and a square for it, summed since the last step.
+    """
+
+    def __init__(self, grid: Grid, steps: Steps) -> None:
+        self.grid, bundle = grid, steps.bundle
+        self._is_shared = grid.scale in ("tensor", None)
+        self._run = grid.scale if isinstance(grid.scale, int) else 0
+        self._shapes = [
+            (count, 1, 1, 1) if self._is_shared else (count, outputs, -(-inputs // (self._run or inputs)), 1)
+            for count, outputs, inputs in bundle.shapes
+        ]
+        self.sizes = [math.prod(shape[1:]) for shape in self._shapes for _ in range(shape[0])]
+        self.owners = (
+            torch.arange(len(self.sizes)).repeat_interleave(torch.tensor(self.sizes)).to(bundle.device)
+        )
+        self.values, self.guesses = bundle.zeros(2, sum(self.sizes))
+        self.moments, self.slopes = bundle.zeros(3, sum(self.sizes)), bundle.zeros(2, sum(self.sizes))
+
+    def columns(self, vector: Tensor) -> Sequence[Tensor]:
+        """A view for each target, as `Grid.scales` gives them."""
+        return vector[:, None].split(self.sizes)
+
+    def _pairs(self, flat: Flat, *, write: bool = False) -> Iterator[tuple[Tensor, slice, tuple[int, ...]]]:
+        """Each stack as `[targets, outputs, runs, entries]`, with its scales' place and shape."""
+        first = 0
+        for matrices, shape in zip(
+            flat.matrices(multiple=self._run or 1, write=write), self._shapes, strict=True
+        ):
+            yield (
+                matrices.unflatten(2, (shape[2], -1)),
+                slice(first, first := first + math.prod(shape)),
+                shape,
+            )
+
+    def multiply_(self, flat: Flat, factors: Tensor) -> None:
+        """Multiply each run by its factor."""
+        for runs, place, shape in self._pairs(flat, write=True):
+            runs.mul_(factors[place].view(shape))
+
+    def reduce(self, flat: Flat, *reductions: object) -> Tensor:
+        """A row for each of `torch.sum` and `torch.linalg.vector_norm`, over each run."""
+        result, axes = (
+            self.values.new_empty(len(reductions), len(self.values)),
+            (1, 3) if self._is_shared else 3,
+        )
+        for runs, place, shape in self._pairs(flat):
+            for row, reduction in zip(result, reductions, strict=True):
+                reduction(runs, dim=axes, keepdim=True, out=row[place].view(shape))  # type: ignore[operator]
+        return result
+
+    def observe(self, terms: Flat, gradient_scale: float | Tensor) -> None:
+        """Add the sums of the terms y ∂f/∂y to the slopes.
+
+        The square includes a share of what unrelated signs would give. Under a normalization layer the slope
+        is mere rounding error, which thus moves nothing.
+        """
+        slope, chance = seen = self.reduce(terms, torch.sum, torch.linalg.vector_norm).div_(gradient_scale)
+        chance.square_().mul_(_CHANCE).addcmul_(slope, slope)
+        self.slopes.add_(seen.nan_to_num_(0.0, 0.0, 0.0))
+
+    def learn(self, moved: Tensor, rate: float) -> None:
+        """One step of Adam on the logarithms, for the targets that the optimizer moved."""
+        mean, square, weight = self.moments
+        mean.lerp_(self.slopes[0], _MOMENTUM)
+        square.lerp_(self.slopes[1], _MEMORY)
+        weight.mul_(1 - _MEMORY).add_(_MEMORY)
+        self.slopes.zero_()
+        if rate:
+            step = (weight / square).sqrt_().mul_(mean).nan_to_num_(0.0, 0.0, 0.0)
+            self.values.mul_(step.mul_(moved[self.owners]).mul_(-rate).exp_())
+
+    def drift(self, fitted: Tensor, moved: Tensor, share: float) -> None:
+        """Go this share of the way to the fitted scales, unless the mean slope says that raises the loss."""
+        way = fitted - self.values
+        way.masked_fill_(way.sign() * self.moments[0] > 0, 0)
+        self.guesses.copy_(self.values.addcmul_(way, moved[self.owners].to(way.dtype), value=share))
 
 
 class GridStraightThrough(StraightThrough):
@@ -78,91 +166,103 @@ class GridStraightThrough(StraightThrough):
 
     Args:
         group: The weights.
+        steps: Their steps.
         pull: As for `StraightThrough`.
         rate: Adam's learning rate for the scales' logarithms, times the root of the stage's steps.
         drift: How far the scales are drawn to those that fit the latent weights, as a rate like `pull`.
             It acts only downhill, and lets them grow from a random start or from zero.
+        interval: The steps between two drifts.
     """
 
     weight_state = ("latent", "pruned")
-    plain_state = ("scales", "guesses", "moments")
+    tensor_state = ("scales", "guesses", "moments")
 
-    def __init__(self, group: Group, pull: float = 1.0, rate: float = 0.4, drift: float = 4.0) -> None:
-        self.rate, self.drift, self._slopes = rate, drift, dict[int, Tensor]()
-        super().__init__(group, pull)
-
-    def prepare(self) -> None:
-        grid, is_sparse = self.group.constraint.grid_part, self.group.constraint.sparsity_part is not None
-        assert grid is not None
-        self.grid, self.pruned = grid, [x == 0 for x in self.latent if is_sparse]
-        self.scales = [widen(grid.scales(t.whole(t.x), self._kept(i))) for i, t in enumerate(self.targets)]
-        self.moments = [first_moments(scales) for scales in self.scales]
-        self.guesses = list(self.scales)
+    def __init__(
+        self,
+        group: Group,
+        steps: Sequence[Steps],
+        pull: float = 1.0,
+        rate: float = 0.4,
+        drift: float = 4.0,
+        interval: int = 8,
+    ) -> None:
+        super().__init__(group, steps, pull)
+        assert group.constraint.grid_part is not None
+        self.grid, self.rate, self.drift, self.interval = group.constraint.grid_part, rate, drift, interval
+        self._masks = self.zeros_now() if group.constraint.sparsity_part else [None] * len(steps)
+        self._scales = [Scales(self.grid, own) for own in steps]
+        self.scales = self.by_target(own.columns(own.values) for own in self._scales)
+        self.guesses = self.by_target(own.columns(own.guesses) for own in self._scales)
+        moments = (zip(*map(own.columns, own.moments), strict=True) for own in self._scales)
+        self.moments = list(map(list, self.by_target(moments)))
+        first = [self.grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
+        torch._foreach_copy_(self.scales + self.guesses, first + first)
 
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for i, target in enumerate(self.targets):
-            if self.grid.scale is not None and (gradient := target.gradient()) is not None:
-                terms = target.whole((gradient * self.before[i]).div_(gradient_scale))
-                self._slopes[i] = scale_slopes(self.grid, terms)
+        for steps, scales in zip(self.steps, self._scales, strict=True) if self.grid.scale else ():
+            terms = steps.scratch().fill_with_gradients()
+            torch._foreach_mul_(terms.parts, steps.bundle.weights())
+            scales.observe(terms, gradient_scale)
 
-    def follow(self, clock: Clock) -> Iterator[Tensor]:
-        k = _fading_pull(self.drift, clock)
-        rate = self.rate * rate_at(clock) * novelty(clock, _PASSES)
-        for i, target in enumerate(self.targets):
-            latent = target.whole(self.latent[i])
-            moved = self.moved[i].to(latent.dtype) if self.moved else latent.new_zeros(())
-            if i in self._slopes:
-                factors = scale_factors(self.moments[i], self._slopes.pop(i), moved * rate)
-                latent, self.scales[i] = self.grid.scaled(latent, factors), self.scales[i] * factors
-                self.latent[i] = target.part(latent)
-            self.guesses[i] = self.scales[i]
-            codes = self._codes(i, latent)
-            if self.grid.scale is not None:
-                way = downhill(self.moments[i], self.grid.refit(latent, codes) - self.scales[i])
-                self.scales[i] = self.scales[i].addcmul(way, moved, value=k)
-            yield target.part(self.grid.decode(codes, self.scales[i].to(target.parameter.dtype)))
+    def advance(self, clock: Clock) -> None:
+        sums = []
+        for steps, latent, scales, pruned in zip(
+            self.steps, self._latents, self._scales, self._masks, strict=True
+        ):
+            xs, y, free = steps.bundle.weights(), steps.back, pruned and indicator(~pruned.data, latent.data)
+            if clock.logged:
+                previous = Flat(steps.bundle).fill(xs)
+                old_codes = self._round(latent, scales, free, Flat(steps.bundle)).data
+                previous.data.add_(steps.back.data)
+            if free is not None:
+                steps.back.data.mul_(free)
+            _add_step_(latent, steps, free)
+            if self.grid.scale:
+                self._update_scales(steps, latent, scales, free, clock)
+            codes = self._round(latent, scales, free, y)
+            changed = codes.data != old_codes if clock.logged else None
+            scales.multiply_(y, scales.values.to(xs[0].dtype).to(y.data.dtype))
+            latent.data.lerp_(y.data, _fading_pull(self.pull, clock))
+            torch._foreach_copy_(xs, y.parts)
+            if changed is not None:
+                vectors = latent.data - y.data, previous.data.sub_(y.data), latent.data
+                sums.append(measure_flat(steps.bundle.targets, *vectors, changed))
+        self.residuals = Residuals.read(sums, rho=0.0) if sums else Residuals()
+
+    def _update_scales(
+        self, steps: Steps, latent: Flat, scales: Scales, free: Tensor | None, clock: Clock
+    ) -> None:
+        scales.learn(steps.moved, self.rate * rate_at(clock) * novelty(clock, _PASSES))
+        if count := due(steps.count, self.interval):
+            if self.rate:  # the latent weights grow along with what the scales have learned
+                scales.multiply_(latent, (scales.values / scales.guesses).nan_to_num_(1.0, 1.0))
+                scales.guesses.copy_(scales.values)
+            codes = self._round(latent, scales, free, steps.back)
+            [energy] = scales.reduce(codes, torch.linalg.vector_norm).square_()
+            codes.data.mul_(latent.data)
+            fitted = (scales.reduce(codes, torch.sum)[0] / energy).nan_to_num_(0.0).clamp_min_(0)
+            scales.drift(fitted, steps.moved, 1 - (1 - _fading_pull(self.drift, clock)) ** count)
+
+    def _round(self, latent: Flat, scales: Scales, free: Tensor | None, out: Flat) -> Flat:
+        """The codes of the latent weights. A kept weight that is nearer to zero than to the grid is zero."""
+        units = out.data.copy_(latent.data)
+        if free is not None or not isinstance(self.grid, Binary):  # a sign needs no scale
+            scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
+        if free is None:
+            self.grid.round_units_(units)
+        else:
+            codes = self.grid.nearest_codes(units)
+            units.abs_().mul_(2).gt_(codes.abs()).mul_(codes).mul_(free)
+        return out
 
     def answer(self) -> Answers:
-        for i, target in enumerate(self.targets):
-            codes = self._codes(i, target.whole(self.latent[i]))
-            yield self.grid.quantized(codes, self.scales[i].to(target.parameter.dtype))
+        flats = zip(self.steps, self._latents, self._scales, self._masks, strict=True)
+        codes = self.by_target(
+            self._round(latent, scales, pruned and ~pruned.data, steps.scratch()).parts
+            for steps, latent, scales, pruned in flats
+        )
+        for target, own, scales in zip(self.targets, codes, self.scales, strict=True):
+            yield self.grid.quantized(target.whole(own).clone(), scales.to(target.parameter.dtype, copy=True))
 
     def _kept(self, index: int) -> Tensor | None:
         return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
-
-    def _codes(self, index: int, latent: Tensor) -> Tensor:
-        """The codes at the guesses, which are the scales as they were before their latest drift."""
-        codes, kept = self.grid.codes(latent, self.guesses[index]), self._kept(index)
-        if kept is None:
-            return codes
-        return codes.mul_(kept & (2 * latent.abs() > self.grid.decode(codes, self.guesses[index]).abs()))
-
-
-def scale_slopes(grid: Grid, terms: Tensor) -> Tensor:
-    """For each scale s, the sum of its terms y ∂f/∂y, which is ∂f/∂log s, stacked on a square for it.
-
-    The square includes a share of what unrelated signs would give. Under a normalization layer the slope
-    is mere rounding error, which thus moves nothing.
-    """
-    rows = grid.rows(terms)
-    slope, chance = rows.sum(1, keepdim=True), torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-    return torch.stack([slope, slope.square() + _CHANCE * chance.square()]).nan_to_num_(0.0, 0.0, 0.0)
-
-
-def first_moments(scales: Tensor) -> list[Tensor]:
-    """The running means of the slope, of its square, and of 1, which corrects for their start at 0."""
-    return [torch.zeros_like(scales), torch.zeros_like(scales), scales.new_zeros(())]
-
-
-def scale_factors(moments: Sequence[Tensor], seen: Tensor, rate: Tensor) -> Tensor:
-    """What one step multiplies the scales by, given their `scale_slopes`. This updates the moments."""
-    mean, square, weight = moments
-    mean.lerp_(seen[0], _MOMENTUM)
-    square.lerp_(seen[1], _MEMORY)
-    weight.mul_(1 - _MEMORY).add_(_MEMORY)
-    return (mean * (weight / square).sqrt()).nan_to_num_(0.0, 0.0, 0.0).mul_(-rate).exp_()
-
-
-def downhill(moments: Sequence[Tensor], changes: Tensor) -> Tensor:
-    """These changes of the scales, but for those that the mean slope says would raise the loss."""
-    return changes.masked_fill(changes.sign() * moments[0] > 0, 0)

@@ -1,7 +1,6 @@
 """The penalty's value and gradient outside autograd: the work that textbook ADMM adds to every step.
 
-Tensors are handled in batches of pieces. On a CPU a batch fits in the cache, and on an accelerator
-it is large enough that a few kernels serve many layers. No temporary is larger than a batch.
+Tensors are handled in batches of pieces, so that a few kernels serve many layers, and no temporary is large.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,8 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-_CPU_BATCH = 1 << 17
-_DEVICE_BATCH = 1 << 23
 _PIECE = 1 << 21  # far below the size at which the allocator asks the system for fresh pages
 
 
@@ -35,13 +32,13 @@ def add_gradients_(terms: Sequence[Sequence[Tensor]], rho: float, scale: float |
         torch._foreach_add_(gradients, pulls)
 
 
-def in_pieces(*tensors: Tensor, limit: int = _PIECE) -> Iterable[Sequence[Tensor]]:
-    """Views of the same rows of each tensor, with at most `limit` entries unless a row has more."""
+def in_pieces(*tensors: Tensor) -> Iterable[Sequence[Tensor]]:
+    """Views of the same rows of each tensor, with at most 2²¹ entries unless a row has more."""
     first = tensors[0]
-    if first.numel() <= limit:
+    if first.numel() <= _PIECE:
         return [tensors]
     return zip(
-        *(tensor.split(max(limit * len(first) // first.numel(), 1)) for tensor in tensors), strict=True
+        *(tensor.split(max(_PIECE * len(first) // first.numel(), 1)) for tensor in tensors), strict=True
     )
 
 
@@ -51,9 +48,8 @@ def _batches(terms: Iterable[Sequence[Tensor]]) -> Iterator[Iterable[list[Tensor
     size = 0
     for term in terms:
         x = term[0]
-        limit = _CPU_BATCH if x.is_cpu else _DEVICE_BATCH
-        for piece in in_pieces(*term, limit=limit):
-            if batch and size + piece[0].numel() > limit:
+        for piece in in_pieces(*term):
+            if batch and size + piece[0].numel() > _PIECE:
                 yield map(list, zip(*batch, strict=True))
                 batch, size = [], 0
             batch.append([tensor.to(x.device) for tensor in piece])

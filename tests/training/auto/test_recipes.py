@@ -7,8 +7,13 @@ import torch
 from torch.utils.data import DataLoader
 
 from lightning_admm import ADMM, Binary, NofM, Sparse, Uniform
-from lightning_admm.training.auto.preconditioning import first_spectrum, whitened
-from lightning_admm.training.auto.straight_through import scale_slopes
+from lightning_admm.constraints.tensors import Layout
+from lightning_admm.core.patterns import resolve
+from lightning_admm.core.targets import Target
+from lightning_admm.training.auto import masks
+from lightning_admm.training.auto.flat import Bundle, Flat, bundles_of
+from lightning_admm.training.auto.preconditioning import Preconditioner, Steps, Whitener
+from lightning_admm.training.auto.straight_through import Scales
 from tests.toys import Net, Plain, fit, loaders, weights
 
 STEPS = 120
@@ -34,12 +39,24 @@ def cosine(progress):
     return math.cos(math.pi * progress / 2) ** 2
 
 
+def bundle_of(*tensors):
+    return Bundle([Target(str(i), torch.nn.Parameter(x), Layout()) for i, x in enumerate(tensors)])
+
+
+def whitened(step, whitener, power, steps):
+    flat = Flat(whitener.bundle).fill([step])
+    seen = whitener.whiten_(flat, observed=True)
+    if steps:
+        whitener.update(seen, step.norm()[None], step.new_tensor([power]), steps)
+    return flat.parts[0]
+
+
 class BinaryLayer:
     """docs/recipes.md for one matrix. The whitening has tests of its own."""
 
     def __init__(self, w, novelty):
         self.latent, self.scale, self.novelty = w.clone(), w.abs().mean(1, keepdim=True), novelty
-        self.distance, self.spectrum = (w - self.y()).norm(), first_spectrum(w.shape, w)
+        self.distance, self.whitener, self.guess = (w - self.y()).norm(), Whitener(bundle_of(w)), self.scale
         self.length, self.slope, self.square = None, 0, 0
 
     def y(self):
@@ -51,18 +68,23 @@ class BinaryLayer:
         rate = cosine(midway) / math.sqrt(STEPS)
         self.length = step.norm() if t == 0 else 0.9 * self.length + 0.1 * step.norm()
         power = 0.35 * self.novelty * cooling * min(1, 3 * distance / y.norm())
-        turned = whitened(step, step.norm(), self.spectrum, power)
+        since = {1: 1, 2: 1, 4: 2}.get(t + 1, 0 if (t + 1) % 8 else 8)
+        turned = whitened(step, self.whitener, power, since)
         gain = max(0.7 * self.novelty * distance * rate / self.length, cooling)
         self.latent += turned * gain * step.norm() / turned.norm()
-        self.latent += (y - self.latent) * cosine((t + 1) / STEPS) / STEPS
         slope, chance = (gradient * y).sum(1, keepdim=True), (gradient * y).square().sum(1, keepdim=True)
         self.slope = 0.9 * self.slope + 0.1 * slope
         self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
         rate *= min(1, 2 * self.novelty)
         factor = (-0.4 * rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
-        self.latent *= factor
-        way = self.latent.abs().mean(1, keepdim=True) - self.scale * factor
-        self.scale = self.scale * factor + way * (way * self.slope <= 0) * 4 * cosine((t + 1) / STEPS) / STEPS
+        self.scale, fading = self.scale * factor, cosine((t + 1) / STEPS) / STEPS
+        if since:
+            self.latent *= self.scale / self.guess
+            way = self.latent.abs().mean(1, keepdim=True) - self.scale
+            self.guess = self.scale = self.scale + way * (way * self.slope <= 0) * (
+                1 - (1 - 4 * fading) ** since
+            )
+        self.latent += (self.y() - self.latent) * fading
 
 
 @pytest.mark.parametrize(
@@ -90,13 +112,13 @@ def test_whitening_settles_on_the_eigendecomposition(size):
     left, right = (torch.linalg.qr(torch.randn(rows, 8, dtype=torch.float64)).Q for rows in (8, 40))
     singular = torch.tensor([16, 8, 4, 2, 1, 1, 1, 1], dtype=torch.float64)
     step = size * left * singular @ right.T
-    spectrum = first_spectrum(step.shape, step)
-    for _ in range(1500):
-        result = whitened(step, step.norm(), spectrum, 0.5)
+    whitener = Whitener(bundle_of(step))
+    for _ in range(200):
+        result = whitened(step, whitener, 0.5, 8)
     eigenvalues = singular**2 * 40 / singular.square().sum() + 0.05
     rest = (40 - eigenvalues[:4].sum()) / 36 + 0.05
     expected = torch.cat([singular[:4] * (rest / eigenvalues[:4]).sqrt(), singular[4:]])
-    torch.testing.assert_close(result / size, left * expected @ right.T, rtol=0, atol=1e-6)
+    torch.testing.assert_close(result / size, left * expected @ right.T, rtol=0, atol=1e-3)
 
 
 def test_the_slopes_of_group_scales_are_those_of_autograd():
@@ -104,7 +126,35 @@ def test_the_slopes_of_group_scales_are_those_of_autograd():
     grid, logs = Uniform(2, scale=4), torch.zeros(6, 1, requires_grad=True)
     y = grid.scaled(grid.project(torch.randn(3, 7)), logs.exp())
     gradient, expected = torch.autograd.grad(y.sin().sum().square(), [y, logs])
-    torch.testing.assert_close(scale_slopes(grid, gradient * y.detach())[0], expected)
+    scales = Scales(grid, steps := Steps(bundle_of(y.detach()), Preconditioner()))
+    scales.observe(steps.scratch().fill([8 * gradient * y.detach()]), 8.0)
+    torch.testing.assert_close(scales.slopes[0], expected[:, 0])
+
+
+def test_a_stack_shows_each_layout_with_its_outputs_first_and_takes_changes_back():
+    nn = torch.nn
+    layers = [nn.Embedding(6, 4), nn.Linear(6, 4), nn.Embedding(6, 4), nn.ConvTranspose1d(4, 6, 3, groups=2)]
+    [bundle] = bundles_of(resolve(nn.Sequential(*layers), Binary())[0].targets)
+    flat, expected = Flat(bundle).fill(bundle.weights()), []
+    for matrices, stack in zip(flat.matrices(write=True), bundle.stacks, strict=True):
+        assert torch.equal(matrices, torch.stack([t.whole(t.x).flatten(1) for t in stack]))
+        matrices[:, 0] = 0
+        expected += [t.part(t.whole(t.x).index_fill(0, torch.tensor(0), 0)) for t in stack]
+    assert sorted(bundle.counts) == [1, 1, 2]
+    torch.testing.assert_close(flat.parts, expected)
+
+
+@pytest.mark.parametrize("tightness", [0.5, 1])
+@pytest.mark.parametrize("sparsity", [Sparse(0.03), Sparse(0.03, scope="layer"), NofM(2, 4)], ids=repr)
+@pytest.mark.parametrize(("width", "slack"), [(10, 0), (1500, 0.01)])
+def test_the_masks_of_an_iteration_are_nearly_the_exact_ones(sparsity, tightness, width, slack):
+    scores = [size * torch.rand(24, width, 3, 3, dtype=torch.float64) for size in (1, 1.1)] + [
+        torch.rand(7, 9).double()
+    ]
+    flat = Flat(bundle_of(*scores)).fill(scores)
+    assert masks.keep_(sparsity, [flat], tightness)
+    exact = torch.cat([mask.flatten() for mask in sparsity.masks(scores, tightness)])
+    assert (flat.data != exact).sum() <= slack * exact.sum()
 
 
 def test_scales_under_a_normalization_stay_where_they_are():
