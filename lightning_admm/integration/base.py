@@ -80,7 +80,8 @@ class ConstraintCallback(Callback):
         )
         checks.check_model(trainer, run)
         if averaging := internals.find(trainer, "WeightAveraging"):
-            run.weights.average = internals.average_of(averaging)
+            average = internals.average_of(averaging)  # a copy from before the module took its precision
+            run.weights.average = average.double() if trainer.precision == "64-true" else average
         state = hooks.state_of(pl_module)
         state.run, state.callback, self._reporter = run, self, Reporter(run)
         self._is_fitting, self._is_training, self._in_epoch, self._was_scored = True, False, False, True

@@ -64,7 +64,10 @@ class PlainLoop:
         self._resumed: Record | None = None
         self._places = self._where()
         model = compression.model
-        self._handles = [model.register_load_state_dict_post_hook(_ModelHook(self._after_loading))]
+        self._handles = [
+            model.register_load_state_dict_pre_hook(_ModelHook(self._before_loading)),
+            model.register_load_state_dict_post_hook(_ModelHook(self._after_loading)),
+        ]
         if compression.batches.layers:
             hook = _ModelHook(torch.compiler.disable(self._before_forward))
             self._handles.append(model.register_forward_pre_hook(hook, with_kwargs=True, prepend=True))
@@ -78,14 +81,25 @@ class PlainLoop:
         self.compression.batches.kept.clear()
         self.compression.warn_if_longer((self.epochs, self.steps))
 
+    def _before_loading(self, *_: Any) -> None:
+        self._fingerprints = health.fingerprints(self.compression.targets)
+
     def _after_loading(self, *_: Any) -> None:
-        """Weights that are loaded before the first step are where the run starts."""
-        if self._has_stepped or self.compression.weights.are_shown:
+        """The run goes on from weights that are loaded, such as the best ones at its end."""
+        compression = self.compression
+        if compression.weights.are_shown:
             return
         if self._resumed:
-            self.compression.restore(self._resumed)
-        else:
-            self.compression.start()
+            compression.restore(self._resumed)
+        elif self._fingerprints != (loaded := health.fingerprints(compression.targets)):
+            schedule = compression.schedule
+            compression.start()
+            compression.schedule = schedule
+            compression.weights.show(compression.methods, recalibrate=False)
+            if health.fingerprints(compression.targets) == loaded:  # feasible, so their statistics are too
+                compression.weights.calibrated = [value.clone() for value in compression.batches.statistics()]
+                compression.batches.kept.clear()
+            compression.weights.hide()
 
     def _before_forward(self, model: nn.Module, args: Any, kwargs: Any) -> None:
         if model.training and torch.is_grad_enabled() and not self.compression.weights.are_shown:

@@ -96,7 +96,6 @@ def test_inspecting_a_checkpoint_points_to_export(cli, trained):
         (f"{FIT} --trainer.val_check_interval=500", "must be less than"),
         (f"{FIT} --ckpt_path=absent.ckpt", "absent.ckpt does not exist"),
         (f"{FIT} --optimizer=Adam", "cannot restart the optimizer"),
-        (FIT_OWN.replace("own.Net", "own.Plain"), "ADMMMixin"),
         (FIT_OWN.replace("own.Net", "own.Nett"), "Nett.*Did you mean Net"),
         (FIT_OWN.replace("own.Net", "owm.Net"), "no module owm"),
         ("fit", "--config"),

@@ -11,6 +11,11 @@ from tests.runs import assert_equal, every_epoch, on, saved, trained_state
 from tests.toys import Net, Plain, Recorder, fit, loaders, make_trainer, scores, weights
 
 
+def test_the_average_takes_double_precision():
+    fit(module := Net(), ema(), ADMM(Binary()), precision="64-true", max_epochs=1)
+    assert is_feasible(Binary(), weights(module))
+
+
 def ema():
     return WeightAveraging(avg_fn=get_ema_avg_fn(0.8))
 

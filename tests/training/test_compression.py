@@ -113,6 +113,14 @@ def test_statistics_belong_to_the_feasible_weights():
     torch.testing.assert_close(loop.model[1].running_mean, inputs.mean(0), atol=1e-5, rtol=1e-4)
 
 
+@KINDS
+def test_the_best_weights_can_be_loaded_before_the_finish(rho, constraint):
+    with (loop := Loop(constraint, rho).train(2)).compression.feasible():
+        best = copy.deepcopy(loop.model.state_dict())
+    loop.train(2).model.load_state_dict(best)
+    assert_equal(loop.end(), best)
+
+
 def test_weights_that_are_loaded_before_the_first_step_are_the_start():
     start = Loop(Ternary(), 0.05).model.state_dict()
     expected, late = Loop(Ternary()).train(4).end(), Loop(Ternary(), seed=1)
