@@ -32,6 +32,7 @@ class StorageMonitor(AtEnd):
         self._constrained = frozenset(target.name for target in run.targets) if run else frozenset()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_train_start(trainer, pl_module)  # frozen weights may have joined
         if (trainer.current_epoch + 1) % self.every_n_epochs == 0:
             self._log(trainer, with_live_state(trainer, measure, packed=True))
 

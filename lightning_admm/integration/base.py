@@ -25,9 +25,10 @@ from lightning_admm.integration import (
     streams,
 )
 from lightning_admm.integration.reporting import Reporter
-from lightning_admm.training import health, record
+from lightning_admm.training import health
 from lightning_admm.training.algorithms import Algorithm
 from lightning_admm.training.compression import Compression
+from lightning_admm.training.method import Position
 
 _OF_ONE_FIT = ("_run", "_reporter", "_penalties", "_streams", "_is_fitting", "_has_ended")
 
@@ -77,6 +78,7 @@ class ConstraintCallback(Callback):
             biases=self.biases,
             input_axes=self.input_axes,
             observe=partial(axes.layouts_in, pl_module),
+            may_wait=bool(internals.callbacks(trainer, "BaseFinetuning")),
         )
         checks.check_model(trainer, run)
         if averaging := internals.find(trainer, "WeightAveraging"):
@@ -109,6 +111,7 @@ class ConstraintCallback(Callback):
         state.saved, self._is_training, self._step_before = None, True, trainer.global_step
         if run.started and (pretraining := internals.find(trainer, "Pretraining")):
             pretraining.restart(trainer, keep_state=True)
+        learning_rates.take_plateau_steps(trainer, saved.get("plateau", []) if saved else [])
 
     def after_train_start(self, trainer: Trainer) -> None:
         """Restore the random streams, now that nothing that only a resumed run does can draw from them."""
@@ -127,6 +130,7 @@ class ConstraintCallback(Callback):
         run = self._run
         if hooks.state_of(pl_module).saved is not None:  # a tuner has tried some steps, and reloaded
             ConstraintCallback.on_train_start(self, trainer, pl_module)
+        self._admit(trainer, internals.position(trainer, batch_idx))
         if not run.started:
             self._start_if_due(trainer, batch_idx)
         if self._was_scored and any(method.is_easing_in for method in run.methods):
@@ -136,6 +140,11 @@ class ConstraintCallback(Callback):
         self._in_epoch, self._was_scored, self._penalties = True, False, []
         run.batches.note(batch, partial(replay.training_step, pl_module, batch_idx))
         run.watch(trainer.optimizers, loss_has_penalty=pl_module.automatic_optimization)
+
+    def _admit(self, trainer: Trainer, position: Position) -> None:
+        is_due = any(p.requires_grad for p in self._run.waiting.values())
+        if is_due and self._run.admit(trainer.optimizers, position):
+            scores.forget_earlier_run(trainer)  # in which those weights were dense
 
     def _start_if_due(self, trainer: Trainer, batch_idx: int) -> None:
         if pretraining := internals.find(trainer, "Pretraining"):
@@ -261,11 +270,12 @@ class ConstraintCallback(Callback):
             return
         run, state = self._run, hooks.state_of(pl_module)
         if not self._is_training and (saved := state.record(pl_module)):  # a finished run was resumed
-            record.check_same_setup(saved, run.groups, run.algorithm.description)
+            run.check_same_setup(saved)
             state.run = None
         else:
             if not self._is_training:
                 scores.forget_earlier_run(trainer)
+            self._admit(trainer, run.schedule.latest)
             run.finish()
             state.release(pl_module)
         state.callback, self._shown = None, health.fingerprints(run.targets)

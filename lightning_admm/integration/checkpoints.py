@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map, tree_unflatten
 
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
-from lightning_admm.integration import internals, streams
+from lightning_admm.integration import internals, learning_rates, streams
 from lightning_admm.training import record
 from lightning_admm.training.compression import Compression
 
@@ -49,6 +49,8 @@ def around_save(
         return
     if resumable:
         checkpoint[record.KEY]["random"] = shards.from_every_rank(streams.capture(trainer))
+        if run and (owed := learning_rates.owed_plateau_steps(trainer)):
+            checkpoint[record.KEY]["plateau"] = owed
     _store_shards(module, checkpoint)
     if not trainer.strategy.restore_checkpoint_after_setup:
         _rename(checkpoint.get("state_dict", {}), plain_name)

@@ -98,6 +98,15 @@ def may_validate(trainer: Trainer) -> bool:
     return trainer.enable_validation and (trainer.is_last_batch or trainer.should_stop or not by_epoch)
 
 
+def is_closing_epoch(trainer: Trainer) -> bool:
+    """Whether an epoch's last batch is over, and the epoch not yet."""
+    batches, epochs = (
+        trainer.fit_loop.epoch_loop.batch_progress.current,
+        trainer.fit_loop.epoch_progress.current,
+    )
+    return trainer.is_last_batch and batches.completed == batches.ready and epochs.completed < epochs.started
+
+
 def is_accumulating(trainer: Trainer) -> bool:
     """Whether the current batch ends without an optimizer step."""
     return trainer.fit_loop._should_accumulate()

@@ -1,4 +1,4 @@
-"""Warn about a learning-rate schedule that does not fit the constrained phase."""
+"""Keep learning-rate schedules right across a resume, and warn if one does not fit the constrained phase."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,6 +11,26 @@ from lightning_admm.integration import internals
 
 _SPENT = 0.01
 _LENGTHS = ("total_steps", "T_max", "total_iters")
+
+
+def owed_plateau_steps(trainer: Trainer) -> list[tuple[int, float]]:
+    """The place and the metric of each `ReduceLROnPlateau` that Lightning steps only after saving."""
+    if not (trainer.lightning_module.automatic_optimization and internals.is_closing_epoch(trainer)):
+        return []
+    return [
+        (index, float(trainer.callback_metrics[config.monitor]))
+        for index, config in enumerate(trainer.lr_scheduler_configs)
+        if config.reduce_on_plateau
+        and config.interval == "epoch"
+        and config.monitor in trainer.callback_metrics
+        if (trainer.current_epoch + 1) % config.frequency == 0
+    ]
+
+
+def take_plateau_steps(trainer: Trainer, owed: list[tuple[int, float]]) -> None:
+    """A resumed Trainer would skip them."""
+    for index, metric in owed:
+        trainer.lightning_module.lr_scheduler_step(trainer.lr_scheduler_configs[index].scheduler, metric)
 
 
 def check_not_spent(trainer: Trainer) -> None:

@@ -18,6 +18,7 @@ from lightning_admm.core.patterns import Constraints, Observer, as_rules, resolv
 from lightning_admm.errors import DivergenceError, SetupError, warn
 from lightning_admm.training import algorithms, health
 from lightning_admm.training.baselines import Dense
+from lightning_admm.training.coverage import Coverage
 from lightning_admm.training.feasible import FeasibleWeights
 from lightning_admm.training.method import Clock, Method, Position, Schedule
 from lightning_admm.training.plain_loop import PlainLoop, unwrapped
@@ -66,7 +67,7 @@ class Compression:
         settings = algorithms.settings_for(
             as_rules(constraints), rho, every_n_steps=every_n_steps, update=update
         )
-        self._prepare(model, constraints, algorithms.admm(settings), biases=False, input_axes=input_axes)
+        self._prepare(model, Coverage(model, constraints, input_axes=input_axes), algorithms.admm(settings))
         self._loop = PlainLoop(self, optimizer, steps, epochs)
 
     @contextmanager
@@ -132,46 +133,38 @@ class Compression:
 
     @classmethod
     def driven(
-        cls,
-        model: nn.Module,
-        constraints: Constraints,
-        algorithm: algorithms.Algorithm,
-        *,
-        biases: bool,
-        input_axes: InputAxes | None = None,
-        observe: Observer | None = None,
+        cls, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, **options: Any
     ) -> Self:
         """A dense run without hooks, whose owner calls `start`, `watch` and `advance`."""
         compression = cls.__new__(cls)
-        compression._prepare(
-            model, constraints, algorithm, biases=biases, input_axes=input_axes, observe=observe
-        )
+        compression._prepare(model, Coverage(model, constraints, **options), algorithm)
         return compression
 
-    def _prepare(
-        self,
-        model: nn.Module,
-        constraints: Constraints,
-        algorithm: algorithms.Algorithm,
-        *,
-        biases: bool,
-        input_axes: InputAxes | None = None,
-        observe: Observer | None = None,
-    ) -> None:
-        shards.reshard(model)
-        self.model, self.algorithm = model, algorithm
-        self.groups = bind(
-            model, resolve(model, constraints, biases=biases, input_axes=input_axes, observe=observe)
-        )
-        self.targets = [target for group in self.groups for target in group.targets]
+    def _prepare(self, model: nn.Module, coverage: Coverage, algorithm: algorithms.Algorithm) -> None:
+        self.model, self.algorithm, self._coverage = model, algorithm, coverage
         self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
-        self.methods: Sequence[Method] = [Dense(self.groups)]
         self.batches = RecentBatches(model)
-        self.weights = FeasibleWeights(model, self.targets, self.batches)
+        self.weights = FeasibleWeights(model, [], self.batches)
+        self._cover()
         self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
         self.started = self.finished = self._replicas_differ = False
         self._handles: list[RemovableHandle] = []
         self.watch([])
+
+    def _cover(self) -> None:
+        self.groups = bind(self.model, self._coverage.groups)
+        self.targets = self.weights.targets = [target for group in self.groups for target in group.targets]
+        self.methods: Sequence[Method] = [Dense(self.groups)]
+        self.waiting = self._coverage.waiting
+
+    def admit(self, optimizers: Iterable[Optimizer], position: Position) -> bool:
+        """If frozen weights have joined an optimizer, start again with them for the rest of the run."""
+        held = {id(p) for optimizer in optimizers for p in parameters_of(optimizer) if p.requires_grad}
+        if joined := self._coverage.admit([name for name, p in self.waiting.items() if id(p) in held]):
+            self._cover()
+            if self.started:
+                self.start(position)
+        return joined
 
     @property
     def residuals(self) -> Residuals:
@@ -326,10 +319,16 @@ class Compression:
         run["methods"] = [method.state_dict() for method in self.methods]
         return described | {"run": run}
 
+    def check_same_setup(self, saved: Record) -> None:
+        """Refuse the record of another setup. Weights that had joined its run may be frozen again."""
+        if isinstance(saved, dict) and self._coverage.admit(saved.get("constraints", ())):
+            self._cover()
+        check_same_setup(saved, self.groups, self.algorithm.description)
+
     @torch.no_grad()
     def restore(self, saved: Record) -> None:
         """Go on from a record of this same setup."""
-        check_same_setup(saved, self.groups, self.algorithm.description)
+        self.check_same_setup(saved)
         shards.reshard(self.model)
         run = saved["run"]
         if run["started"]:

@@ -55,7 +55,7 @@ class PlainLoop:
     def __init__(self, compression: "Compression", optimizer: Optimizer, steps: int, epochs: float) -> None:
         check_number("steps", steps, 1, whole=True)
         check_number("epochs", epochs, 0, steps, exclusive=True)
-        self.compression, self.steps, self.epochs = compression, steps, epochs
+        self.compression, self.optimizer, self.steps, self.epochs = compression, optimizer, steps, epochs
         health.check_optimized([optimizer], compression.targets)
         compression.check_finite()
         compression.start()
@@ -77,7 +77,7 @@ class PlainLoop:
 
     def resume(self, state: Record) -> None:
         """Keep a state that was just loaded, in case the model's own is loaded after it."""
-        self._resumed, self._has_stepped = state, False
+        self._resumed, self._has_stepped, self._places = state, False, self._where()
         self.compression.batches.kept.clear()
         self.compression.warn_if_longer((self.epochs, self.steps))
 
@@ -143,6 +143,8 @@ class PlainLoop:
             )
         epoch_ended = done * self.epochs // self.steps > (done - 1) * self.epochs // self.steps
         self._advance(done, stepped=True, epoch_ended=epoch_ended)
+        if any(p.requires_grad for p in compression.waiting.values()):
+            compression.admit([self.optimizer], compression.schedule.latest)
 
     def _advance(self, done: int, *, stepped: bool, epoch_ended: bool) -> None:
         if logged := epoch_ended or done % _CHECKED_EVERY == 0:

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils._pytree import tree_flatten_with_path
 
 from lightning_admm import ByteBudget
 from lightning_admm.mixin import holder_of
@@ -41,7 +42,9 @@ def test_version_1(name):
         if not restored:
             run = holder_of(module).run
             with run.feasible():
-                assert_equal(run.record(), {k: v for k, v in record.items() if k != "random"})
+                now = dict(tree_flatten_with_path(run.record()["run"])[0])
+            for key, value in tree_flatten_with_path(record["run"])[0]:  # later releases keep more
+                assert torch.as_tensor(now[key] == value).all(), key
         restored.append(trainer.current_epoch)
 
     resumed = train(name, on("on_train_epoch_start", compare), path)

@@ -1,6 +1,7 @@
 """A resumed run equals the unbroken one, bit for bit."""
 
 import random
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -191,3 +192,26 @@ def test_a_checkpoint_from_the_middle_of_an_epoch_keeps_the_state_and_the_schedu
         make_trainer(ADMM(Binary()), saver).fit(module, one_batch, ckpt_path=start)
         states.append(module.state_dict())
     assert_equal(*states)
+
+
+class Plateaus(Net):
+    def __init__(self, monitor="val_loss", frequency=1, **options):
+        super().__init__(**options)
+        self.config = {"monitor": monitor, "frequency": frequency}
+
+    def configure_optimizers(self):
+        optimizer = super().configure_optimizers()
+        scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(
+            optimizer, patience=0, factor=0.5, threshold=0.9
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler} | self.config}
+
+
+@pytest.mark.parametrize(
+    ("rho", "config", "at_epoch_end"),
+    [("auto", {}, True), (0.05, {}, False), ("auto", {"monitor": "train_loss", "frequency": 2}, True)],
+)
+def test_with_reduce_lr_on_plateau(rho, config, at_epoch_end):
+    kind, saver = partial(Plateaus, **config), {"save_on_train_epoch_end": at_epoch_end}
+    assert_resumes(lambda: [ADMM(Binary(), rho=rho)], kind=kind, saver=saver, max_epochs=5)
+    assert trained_state(saved("unbroken", 4))["optimizer_states"][0]["param_groups"][0]["lr"] < 0.02

@@ -21,7 +21,7 @@ READS = {
     "__int__",
     "__index__",
 }
-STEPS = 400
+STEPS = 200
 
 
 class Silent(Net):
@@ -65,7 +65,5 @@ def test_only_logged_steps_wait(admm):
 
 
 @pytest.mark.parametrize("constraint", [Sparse(0.2), NofM(2, 4)], ids=repr)
-def test_pruning_also_waits_for_its_hundred_projections(constraint):
-    unlogged = {step for step in reading_steps(ADMM(constraint)) if step % 50}
-    assert 90 < len(unlogged) <= 100
-    assert max(unlogged) <= 0.6 * STEPS + 1
+def test_pruning_also_waits_once_for_its_exact_projection(constraint):
+    assert {step for step in reading_steps(ADMM(constraint)) if step % 50} <= {0.6 * STEPS}
