@@ -133,8 +133,8 @@ class Whitener:
         """Shrink the step's leading directions. If `observed`, give each SᵀS times its basis."""
         seen = []
         for matrices, basis, shrunk in zip(step.matrices(write=True), self.bases, self._shrunk, strict=True):
-            along = matrices @ basis
-            seen += [matrices.mT @ along] if observed else []
+            along = matrices.bmm(basis)
+            seen += [matrices.mT.bmm(along)] if observed else []
             matrices.baddbmm_(along, shrunk, alpha=-1)
         return seen
 
@@ -144,7 +144,7 @@ class Whitener:
         kept = ((1 - memory) * self.values + memory * _DAMPING)[:, None].split(counts)
         added = (memory * self._inputs / lengths[:, None] ** 2).nan_to_num_(0.0, 0.0)[:, None].split(counts)
         means = [(b * k).addcmul_(s, a) for b, k, s, a in zip(self.bases, kept, seen, added, strict=True)]
-        inverses, values = orthonormalizer(torch.cat([mean.mT @ mean for mean in means]))
+        inverses, values = orthonormalizer(torch.cat([mean.mT.bmm(mean) for mean in means]))
         for basis, mean, inverse in zip(self.bases, means, inverses.split(counts), strict=True):
             torch.bmm(mean, inverse, out=basis)
         self.values.copy_(values)

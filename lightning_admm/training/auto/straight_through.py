@@ -198,8 +198,14 @@ class GridStraightThrough(StraightThrough):
         first = [self.grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
         torch._foreach_copy_(self.scales + self.guesses, first + first)
 
+    def _learns(self, count: int) -> bool:
+        """Whether this step needs the scales' slopes. Scales that only track need them just to drift."""
+        return self.grid.scale is not None and bool(self.rate or due(count, self.interval))
+
     def observe(self, gradient_scale: float | Tensor) -> None:
-        for steps, scales in zip(self.steps, self._scales, strict=True) if self.grid.scale else ():
+        for steps, scales in zip(self.steps, self._scales, strict=True):
+            if not self._learns(steps.count + 1):
+                continue
             terms = steps.scratch().fill_with_gradients()
             torch._foreach_mul_(terms.parts, steps.bundle.weights())
             scales.observe(terms, gradient_scale)
@@ -217,7 +223,7 @@ class GridStraightThrough(StraightThrough):
             if free is not None:
                 steps.back.data.mul_(free)
             _add_step_(latent, steps, free)
-            if self.grid.scale:
+            if self._learns(steps.count):
                 self._update_scales(steps, latent, scales, free, clock)
             codes = self._round(latent, scales, free, y)
             changed = codes.data != old_codes if clock.logged else None
