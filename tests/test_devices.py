@@ -160,13 +160,17 @@ def test_export_onnx(strict):
     torch.testing.assert_close(torch.from_numpy(actual), expected)
 
 
-@pytest.mark.parametrize("constraint", SETS + BUDGETS + CONVEX, ids=repr)
-def test_textbook_admm(constraint, strict):
+@pytest.mark.parametrize(
+    ("constraint", "rho"),
+    [(c, rho) for c in SETS + BUDGETS for rho in (1.0, "auto")] + [(c, 1.0) for c in CONVEX],
+    ids=str,
+)
+def test_training(constraint, rho, strict):
     model = nn.Sequential(nn.Linear(12, 32), nn.BatchNorm1d(32, affine=False), nn.Linear(32, 8, bias=False))
     with strict:
         optimizer = torch.optim.Adam(model.to(strict.device).parameters(), 0.01)
         x = torch.randn(16, 12).to(strict.device)
-        compression = Compression(model, optimizer, constraint, steps=4, epochs=2, rho=1.0)
+        compression = Compression(model, optimizer, constraint, steps=4, epochs=2, rho=rho)
         for _ in range(4):
             model(x).square().mean().backward()
             optimizer.step()
@@ -175,3 +179,23 @@ def test_textbook_admm(constraint, strict):
         assert all(map(on_device, model.state_dict().values()))
         model.cpu()
     assert is_feasible(constraint, matrices(model))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "rho"), [(SETS[0], 1.0), *((c, "auto") for c in SETS[1:6] + SETS[7:])], ids=str
+)
+def test_a_step_reads_nothing_and_makes_as_many_calls_for_six_blocks_as_for_two(constraint, rho, strict):
+    def calls(depth):
+        model = nn.Sequential(*(nn.Linear(16, 16, bias=False) for _ in range(depth))).to(strict.device)
+        optimizer = torch.optim.SGD(model.parameters(), 0.01, foreach=True)
+        Compression(model, optimizer, constraint, steps=50, rho=rho)
+        model(torch.ones(2, 16, device=strict.device)).sum().backward()
+        optimizer.step()
+        strict.clear()
+        for _ in range(8):
+            optimizer.step()
+        assert not strict.reads
+        return strict.calls.total()
+
+    with strict:
+        assert calls(2) == calls(6) > 8

@@ -104,7 +104,7 @@ def is_closing_epoch(trainer: Trainer) -> bool:
         trainer.fit_loop.epoch_loop.batch_progress.current,
         trainer.fit_loop.epoch_progress.current,
     )
-    return trainer.is_last_batch and batches.completed == batches.ready and epochs.completed < epochs.started
+    return trainer.is_last_batch and batches.completed == batches.ready and epochs.completed < epochs.started  # type: ignore[attr-defined]
 
 
 def is_accumulating(trainer: Trainer) -> bool:

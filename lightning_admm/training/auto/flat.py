@@ -42,7 +42,7 @@ class Bundle:
         """A small tensor in the precision of the state."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def norms(self, parts: Sequence[Tensor]) -> Tensor:
+    def norms(self, parts: list[Tensor]) -> Tensor:
         """The norm of each target's whole tensor, given this rank's parts."""
         norms = torch.stack(torch._foreach_norm(parts))
         return self.targets[0].total(norms.square()).sqrt() if self.targets[0].is_sharded else norms
@@ -86,7 +86,7 @@ class Flat:
         self.blocks = [block.view(shape) for block, shape in zip(blocks, shapes, strict=True)]
         self._views = list(map(_as_matrices, bundle.stacks, self.blocks, bundle.shapes))
 
-    def fill(self, values: Sequence[Tensor]) -> "Flat":
+    def fill(self, values: list[Tensor]) -> "Flat":
         """Copy in a tensor for each target."""
         torch._foreach_copy_(self.parts, values)
         return self
@@ -113,8 +113,10 @@ class Flat:
             bundle.stacks, bundle.shapes, self.blocks, self._views, strict=True
         ):
             missing = -shape[2] % min(multiple, shape[2])
-            if view is not None and not missing:
-                yield view
+            if view is not None:
+                yield (copy := pad(view, (0, missing)) if missing else view)
+                if missing and write:
+                    view.copy_(copy[..., : shape[2]])
                 continue
             parts = block.view(len(stack), *stack[0].x.shape)
             wholes = torch.stack([target.whole(part) for target, part in zip(stack, parts, strict=True)])

@@ -29,10 +29,9 @@ def keep_largest_(pools: Sequence[Tensor], kept: int) -> None:
     place = min(round(kept * share), last)
     threshold = sample[:, place, None] if kept < size else torch.full_like(sample[:, :1], -1)
     if stride > 1 and kept < size:  # one count corrects most of the sample's error
-        above = sum(_count(pool > threshold.to(pool.device)).to(sample.device) for pool in pools)
-        threshold = sample.gather(
-            1, ((kept - above) * share + place).round_().clamp_(0, last).long().view(-1, 1)
-        )  # type: ignore[union-attr]
+        counts = [_count(pool > threshold.to(pool.device)).to(sample.device) for pool in pools]
+        better = (kept - sum(counts[1:], counts[0])) * share + place
+        threshold = sample.gather(1, better.round_().clamp_(0, last).long().view(-1, 1))
     for pool in pools:
         pool.gt_(threshold.to(pool.device))
 

@@ -215,7 +215,11 @@ class GridStraightThrough(StraightThrough):
         for steps, latent, scales, pruned in zip(
             self.steps, self._latents, self._scales, self._masks, strict=True
         ):
-            xs, y, free = steps.bundle.weights(), steps.back, pruned and indicator(~pruned.data, latent.data)
+            xs, y, free = (
+                steps.bundle.weights(),
+                steps.back,
+                indicator(~pruned.data, latent.data) if pruned else None,
+            )
             if clock.logged:
                 previous = Flat(steps.bundle).fill(xs)
                 old_codes = self._round(latent, scales, free, Flat(steps.bundle)).data
@@ -264,7 +268,7 @@ class GridStraightThrough(StraightThrough):
     def answer(self) -> Answers:
         flats = zip(self.steps, self._latents, self._scales, self._masks, strict=True)
         codes = self.by_target(
-            self._round(latent, scales, pruned and ~pruned.data, steps.scratch()).parts
+            self._round(latent, scales, ~pruned.data if pruned else None, steps.scratch()).parts
             for steps, latent, scales, pruned in flats
         )
         for target, own, scales in zip(self.targets, codes, self.scales, strict=True):
