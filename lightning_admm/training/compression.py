@@ -14,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from lightning_admm.budget import bind
 from lightning_admm.core import shards
 from lightning_admm.core.layouts import InputAxes
-from lightning_admm.core.patterns import Constraints, Observer, as_rules, resolve
+from lightning_admm.core.patterns import Constraints, as_rules
 from lightning_admm.errors import DivergenceError, SetupError, warn
 from lightning_admm.training import algorithms, health
 from lightning_admm.training.baselines import Dense

@@ -23,7 +23,9 @@ class Coverage:
         options: For `resolve`.
     """
 
-    def __init__(self, model: nn.Module, constraints: Constraints, *, may_wait: bool = False, **options: Any) -> None:
+    def __init__(
+        self, model: nn.Module, constraints: Constraints, *, may_wait: bool = False, **options: Any
+    ) -> None:
         shards.reshard(model)
         self._resolve = partial(resolve, model, constraints, **options)
         self.waiting = {plain_name(name): p for name, p in model.named_parameters() if not p.requires_grad}
