@@ -12,6 +12,7 @@ from .constraints import Binary as Binary
 from .constraints import ByteBudget as ByteBudget
 from .constraints import Channels as Channels
 from .constraints import Constraint as Constraint
+from .constraints import Int as Int
 from .constraints import Joint as Joint
 from .constraints import Lattice as Lattice
 from .constraints import NofM as NofM

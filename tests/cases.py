@@ -13,6 +13,7 @@ from lightning_admm import (
     ByteBudget,
     Channels,
     Constraint,
+    Int,
     Joint,
     Lattice,
     NofM,
@@ -42,7 +43,21 @@ def on_odd_levels(values, top, fixed):
     return False
 
 
+def on_integers(values, grid):
+    """Whether some step that both half-precision types hold gives the values, with codes in range."""
+    steps = torch.arange(1, 0x7C00, dtype=torch.int16).view(torch.float16)
+    steps = steps[steps.bfloat16().half() == steps].double()[:, None]
+    values, half = torch.cat([values.unique(), values.new_zeros(1)]), 2 ** (grid.bits - 1)
+    codes = (values.double() / steps).round()
+    if grid.symmetric:
+        codes = codes.clamp(-half, half - 1)
+    fits = ((codes * steps).to(values.dtype) == values).all(1)
+    return bool((fits & (codes.amax(1) - codes.amin(1) < 2 * half)).any())
+
+
 def on_grid(grid, w, zeros=False):
+    if isinstance(grid, Int):
+        return all(on_integers(part, grid) for part in groups_of(w, grid.scale))
     if isinstance(grid, Lattice):
         units = (w[w != 0] if zeros else w).double() / grid.step
         low, high = (
@@ -99,8 +114,9 @@ SETS = [
     Sparse(density=0.3),
     NofM(2, 4),
     Channels(0.75),
-    Joint(NofM(2, 4), Uniform(4)),
+    Joint(NofM(2, 4), Int(4)),
     Joint(Sparse(density=0.3), Binary()),
+    Int(4, scale=6, symmetric=False),
 ]
 BUDGETS = [ByteBudget(1900)]
 CONVEX = [L1(0.002), Ball(3.0)]

@@ -4,6 +4,7 @@ from lightning_admm.constraints.base import Constraint
 from lightning_admm.constraints.budget import ByteBudget
 from lightning_admm.constraints.convex import L1, Ball
 from lightning_admm.constraints.grids import Binary, Grid, Lattice, Ternary, Uniform
+from lightning_admm.constraints.integer import Int
 from lightning_admm.constraints.joint import Joint
 from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.sparsity import Channels, NofM, Sparse, Sparsity
@@ -16,6 +17,7 @@ __all__ = [
     "Channels",
     "Constraint",
     "Grid",
+    "Int",
     "Joint",
     "Lattice",
     "NofM",

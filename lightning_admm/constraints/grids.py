@@ -39,6 +39,8 @@ class Grid(Constraint):
 
     unit: float = 1.0
     largest_code: int = 1
+    has_zero_points: bool = False
+    """Whether each run has its own range of codes. `nearest_codes` then takes runs along the last axis."""
 
     def __init__(self, scale: int | str | None = "channel") -> None:
         if scale not in ("channel", "tensor", None) and not (type(scale) is int and scale >= 2):
@@ -65,12 +67,20 @@ class Grid(Constraint):
         """The scale that brings each row nearest to the grid, as a column."""
         return searched_scales(rows, weights, self.nearest_codes, self.largest_code)
 
+    def exact_rows(self, rows: Tensor) -> Tensor | None:
+        """The scales of rows that seem to lie on the grid already, or None."""
+        return exact_scales(rows, self.largest_code, odd=True)
+
+    def representable(self, scales: Tensor, dtype: torch.dtype) -> Tensor:
+        """The nearest scales that weights of this dtype may have."""
+        return scales.to(dtype)
+
     def scales(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
         """The best scale of each group, as a column in z's dtype. A point of the grid keeps its own."""
         if self.scale is None:
             return z.new_full((1, 1), self.unit)
         rows = self.rows(z)
-        exact = exact_scales(rows, self.largest_code, odd=True)
+        exact = self.exact_rows(rows)
         if exact is not None:
             missed = self.round(z, exact) != z
             if not (missed if importance is None else missed & (importance > 0)).any():

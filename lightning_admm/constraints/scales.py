@@ -11,7 +11,7 @@ Rounding = Callable[[Tensor], Tensor]
 
 _SWEEP_CHUNK = 1 << 20
 _WHOLE = 2.0**60
-_CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
+CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
 _REFINEMENTS = [0.96, 1.04, 0.98, 1.02, 0.99, 1.01]
 
 
@@ -54,14 +54,26 @@ def _sweep(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tenso
 
 
 def searched_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, largest_code: int) -> Tensor:
-    """A near-best scale: try ranges that clip more and more, then refine the best of them."""
+    """A near-best scale of a grid that reaches as far below zero as above."""
+    sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
+    return best_scales(rows, weights, rounding, sizes.amax(1, keepdim=True) / largest_code, CLIPPING_RATIOS)
+
+
+def best_scales(
+    rows: Tensor,
+    weights: Tensor | None,
+    rounding: Rounding,
+    unclipped: Tensor,
+    ratios: Sequence[float],
+    allowed: Rounding = lambda scales: scales,
+) -> Tensor:
+    """Try these shares of the scales that clip nothing, then refine the best. `allowed` rounds a scale."""
 
     def error(scales: Tensor) -> Tensor:
         squares = rounding(in_units(rows, scales)).mul_(scales).sub_(rows).square_()
         return (squares if weights is None else squares.mul_(weights)).sum(1, keepdim=True)
 
-    sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
-    best = unclipped = sizes.amax(1, keepdim=True) / largest_code
+    best = allowed(unclipped)
     lowest = error(best)
 
     def attempt(scales: Tensor) -> None:
@@ -69,10 +81,10 @@ def searched_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, la
         errors = error(scales)
         best, lowest = torch.where(errors < lowest, scales, best), torch.minimum(errors, lowest)
 
-    for ratio in _CLIPPING_RATIOS:
-        attempt(unclipped * ratio)
+    for ratio in ratios:
+        attempt(allowed(unclipped * ratio))
     for ratio in _REFINEMENTS:
-        attempt(best * ratio)
+        attempt(allowed(best * ratio))
     for _ in range(2):
-        best = least_squares_scales(rows, rounding(in_units(rows, best)), weights)
+        best = allowed(least_squares_scales(rows, rounding(in_units(rows, best)), weights))
     return best

@@ -89,7 +89,11 @@ class Target:
             largest = float(value.codes.abs().max())
             dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else torch.int32
             codes, steps = value.codes.detach().to("cpu", dtype), value.steps.detach().to("cpu", copy=True)
-            _assigned[self.parameter] = self.layout, replace(value, codes=codes, steps=steps)
+            zeros = None if value.zero_points is None else value.zero_points.cpu()
+            _assigned[self.parameter] = (
+                self.layout,
+                replace(value, codes=codes, steps=steps, zero_points=zeros),
+            )
 
 
 @dataclass(frozen=True, eq=False)

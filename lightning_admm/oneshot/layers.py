@@ -23,7 +23,9 @@ PARTLY = "not calibrated in some experts or slices: no batch reached those"
 
 # A weight that is also looked up must stay near its dense values in every direction.
 _LOOKUP_DAMPING = 0.3
-_SILENT_ARGUMENTS = re.compile(r"(\w+=None|scale='channel'|scope='global')(, )?|sparsity=|grid=")
+_SILENT_ARGUMENTS = re.compile(
+    r"(\w+=None|scale='channel'|scope='global'|symmetric=True)(, )?|sparsity=|grid="
+)
 
 
 def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, Tensor] | None:

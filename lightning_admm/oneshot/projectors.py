@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Constraint, Grid, NofM, Sparse, Sparsity
+from lightning_admm.constraints import Constraint, Grid, Int, NofM, Sparse, Sparsity
 from lightning_admm.constraints.base import Weights, overrides
 from lightning_admm.constraints.grids import DECODING
 from lightning_admm.constraints.sparsity import saliency
@@ -45,7 +45,12 @@ class Projector:
 
     def _first_scales(self, grid: Grid, start: Tensor) -> Tensor:
         """On a large tensor with few levels, a few steps from the root mean square replace the search."""
-        if grid.scale is None or grid.largest_code > 3 or start.numel() <= 2 * _SAMPLE:
+        if (
+            grid.scale is None
+            or grid.largest_code > 3
+            or isinstance(grid, Int)
+            or start.numel() <= 2 * _SAMPLE
+        ):
             return grid.scales(start, self.importance)
         scales = grid.refit(start, start.sign(), self.importance) * (1.2 if grid.largest_code == 1 else 0.65)
         for _ in range(_SCALE_STEPS):
@@ -69,7 +74,8 @@ class Projector:
             gains = (saliency(z, importance) - errors).relu_()
             self.codes.mul_(gains.sign()).mul_(self._mask(gains))
         scales = grid.refit(z, self.codes, importance)
-        self.scales = torch.where(scales > 0, scales, self.scales * bool(self.sparsity))
+        scales = torch.where(scales > 0, scales, self.scales * bool(self.sparsity))
+        self.scales = grid.representable(scales, scales.dtype)
         return grid.decode(self.codes, self.scales)
 
     def in_dtype(self, y: Tensor, dtype: torch.dtype) -> Weights:

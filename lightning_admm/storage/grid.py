@@ -49,7 +49,9 @@ def find_grid(tensor: Tensor, known: GridForm | None = None) -> GridForm | None:
     nonzeros = count_nonzeros(tensor) if tensor.dtype in FLOATS else 0
     if not nonzeros:
         return None
-    return (known and _confirmed(tensor, nonzeros, *known)) or _search(tensor, nonzeros)
+    return (known and _confirmed(tensor, nonzeros, known[0], known[1].centered())) or _search(
+        tensor, nonzeros
+    )
 
 
 def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTensor) -> GridForm | None:

@@ -120,6 +120,11 @@ class Scales:
         for runs, place, shape in self._pairs(flat, write=True):
             runs.mul_(factors[place].view(shape))
 
+    def round_(self, units: Flat) -> None:
+        """Round to codes whose range depends on their run."""
+        for runs, _, shape in self._pairs(units, write=True):
+            runs.copy_(self.grid.nearest_codes(runs.reshape(math.prod(shape), -1)).view(runs.shape))
+
     def reduce(self, flat: Flat, *reductions: object) -> Tensor:
         """A row for each of `torch.sum` and `torch.linalg.vector_norm`, over each run."""
         result, axes = (
@@ -231,7 +236,7 @@ class GridStraightThrough(StraightThrough):
                 self._update_scales(steps, latent, scales, free, clock)
             codes = self._round(latent, scales, free, y)
             changed = codes.data != old_codes if clock.logged else None
-            scales.multiply_(y, scales.values.to(xs[0].dtype).to(y.data.dtype))
+            scales.multiply_(y, self.grid.representable(scales.values, xs[0].dtype).to(y.data.dtype))
             latent.data.lerp_(y.data, _fading_pull(self.pull, clock))
             torch._foreach_copy_(xs, y.parts)
             if changed is not None:
@@ -258,7 +263,11 @@ class GridStraightThrough(StraightThrough):
         units = out.data.copy_(latent.data)
         if free is not None or not isinstance(self.grid, Binary):  # a sign needs no scale
             scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
-        if free is None:
+        if self.grid.has_zero_points:
+            scales.round_(out)
+            if free is not None:
+                units.mul_(free)
+        elif free is None:
             self.grid.round_units_(units)
         else:
             codes = self.grid.nearest_codes(units)
@@ -272,7 +281,8 @@ class GridStraightThrough(StraightThrough):
             for steps, latent, scales, pruned in flats
         )
         for target, own, scales in zip(self.targets, codes, self.scales, strict=True):
-            yield self.grid.quantized(target.whole(own).clone(), scales.to(target.parameter.dtype, copy=True))
+            shipped = self.grid.representable(scales, target.parameter.dtype).clone()
+            yield self.grid.quantized(target.whole(own).clone(), shipped)
 
     def _kept(self, index: int) -> Tensor | None:
         return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None

@@ -1,0 +1,97 @@
+"""The integer grid of runtimes and their kernels."""
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.base import overrides
+from lightning_admm.constraints.grids import Grid
+from lightning_admm.constraints.quantized import QuantizedTensor
+from lightning_admm.constraints.scales import CLIPPING_RATIOS, best_scales
+from lightning_admm.constraints.steps import SMALLEST_STEP, exact_steps, portable
+from lightning_admm.constraints.tensors import from_runs
+from lightning_admm.errors import SetupError, check_number
+
+# In a short run the error jumps from one step to the next, so many are tried near the full range.
+_RATIOS = [*(1.12 - 0.025 * i for i in range(16)), *CLIPPING_RATIOS[3:]]
+_NEWTON_STEPS = 2
+
+
+class Int(Grid):
+    """Weights `step * (code - zero_point)`, with codes from −2^(bits−1) to 2^(bits−1) − 1.
+
+    Steps are positive, and exact in float32, float16 and bfloat16 alike. They come from a search.
+    All methods but `quantized` count codes from the zero point, which follows from a run's weights.
+
+    Args:
+        bits: From 2 to 8.
+        scale: Which weights share a step and a zero point: `"channel"`, `"tensor"`, or a group size.
+        symmetric: Whether the zero point is 0. If not, it is any code.
+    """
+
+    def __init__(self, bits: int, *, scale: int | str = "channel", symmetric: bool = True) -> None:
+        if bits == 1:
+            raise SetupError("bits is 1, and Int takes 2 to 8. For one bit, use Binary().")
+        check_number("bits", bits, 2, 8, whole=True)
+        if scale not in ("channel", "tensor") and not (type(scale) is int and scale >= 2):
+            raise SetupError(f"scale is {scale!r}. Set it to 'channel', 'tensor' or a group size from 2 up.")
+        if not isinstance(symmetric, bool):
+            raise SetupError(f"symmetric is {symmetric!r}. Set it to True or False.")
+        super().__init__(scale)
+        self.bits, self.symmetric, self.largest_code = int(bits), symmetric, 2 ** (int(bits) - 1)
+        self.has_zero_points = not symmetric
+
+    def nearest_codes(self, units: Tensor) -> Tensor:
+        if self.symmetric:
+            return self._signed_codes_(units + 0.5)
+        span = 2**self.bits - 1
+        units = units.clamp(-span, span)
+        lowest = _lowest_codes(units, span)
+        return units.add_(0.5).floor_().clamp_(lowest, lowest + span)
+
+    def round_units_(self, units: Tensor) -> Tensor:
+        if self.symmetric and not overrides(self, Int, "nearest_codes"):
+            return self._signed_codes_(units.add_(0.5))
+        return super().round_units_(units)
+
+    def _signed_codes_(self, raised: Tensor) -> Tensor:
+        return raised.floor_().clamp_(-self.largest_code, self.largest_code - 1)
+
+    def representable(self, scales: Tensor, dtype: torch.dtype) -> Tensor:
+        return portable(scales).to(dtype)
+
+    def exact_rows(self, rows: Tensor) -> Tensor | None:
+        largest = self.largest_code if self.symmetric else 2**self.bits - 1
+        return exact_steps(rows, self.nearest_codes, largest)
+
+    def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        counted = rows if weights is None else rows * (weights > 0)
+        below, above = counted.amin(1, keepdim=True).neg_().relu_(), counted.amax(1, keepdim=True).relu_()
+        if self.symmetric:
+            unclipped = torch.maximum(below / self.largest_code, above / (self.largest_code - 1))
+        else:
+            unclipped = (below + above) / (2**self.bits - 1)
+        # Among float16's subnormals, rounding the step down would clip much of the range.
+        unclipped += SMALLEST_STEP / 2
+        return best_scales(rows, weights, self.nearest_codes, unclipped, _RATIOS, portable)
+
+    def quantized(self, codes: Tensor, scales: Tensor) -> QuantizedTensor:
+        """With signed codes, and for each run the zero point nearest to 0 that keeps them in range."""
+        if self.symmetric:
+            return QuantizedTensor(codes.to(torch.int8), scales, self._group(codes), bits=self.bits)
+        runs = self.rows(codes)
+        zeros = (-self.largest_code - runs.amin(1, keepdim=True)).clamp_min(0)
+        zeros += (self.largest_code - 1 - runs.amax(1, keepdim=True)).clamp_max(0)
+        signed = from_runs(runs + zeros, codes.shape).to(torch.int8)
+        return QuantizedTensor(signed, scales, self._group(codes), zeros.to(torch.int8), self.bits)
+
+
+def _lowest_codes(units: Tensor, span: int) -> Tensor:
+    """For each run, where a range of codes that includes 0 starts if it is to clip little.
+
+    Newton's method on the squares of what is clipped moves the range from the middle of the run.
+    """
+    lowest = (units.amin(-1, keepdim=True) + units.amax(-1, keepdim=True) - span) / 2
+    for _ in range(_NEWTON_STEPS):
+        clipped = units - units.clamp(lowest, lowest + span)
+        lowest += clipped.sum(-1, keepdim=True) / clipped.sign_().abs_().sum(-1, keepdim=True).clamp_min_(1)
+    return lowest.round_().clamp_(-span, 0)

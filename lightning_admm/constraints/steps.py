@@ -1,0 +1,56 @@
+"""Steps that every floating-point type of a runtime holds exactly, and their recovery from weights."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.tensors import dequantize, in_units, widen
+
+SMALLEST_STEP = 2.0**-24
+LARGEST_STEP = 255.0 * 2**8
+
+_CHUNK = 1 << 18
+_SCREENED_COLUMNS = 16
+# Weights in half precision are rounded, so a quotient of them may be a neighbour of the step.
+_NEIGHBOURS = (1.0, 1 + 1.4 * 2.0**-8, 1 - 1.4 * 2.0**-8)
+
+
+def portable(steps: Tensor) -> Tensor:
+    """The nearest positive numbers that both bfloat16 and float16 hold, in the steps' own dtype."""
+    return steps.clamp(SMALLEST_STEP, LARGEST_STEP).bfloat16().half().to(steps.dtype)
+
+
+def exact_steps(rows: Tensor, rounding: Callable[[Tensor], Tensor], largest_code: int) -> Tensor | None:
+    """A portable step for each row at which `rounding` gives it back bit for bit; None if a row has none.
+
+    A row's smallest nonzero magnitude is some code times its step, so the codes are tried in turn.
+    """
+    sizes = widen(rows).abs()
+    largest = sizes.amax(1, keepdim=True)
+    smallest = torch.where(sizes == 0, largest, sizes).amin(1, keepdim=True)
+    highest = 1.02 * largest_code * torch.where(largest == 0, 1, smallest / largest)
+    factors = sizes.new_tensor(_NEIGHBOURS if rows.element_size() == 2 else _NEIGHBOURS[:1])
+    steps, unsolved, code = torch.zeros_like(smallest), torch.arange(len(rows), device=rows.device), 1
+    while len(unsolved):
+        if not highest[unsolved].min() >= code:
+            return None
+        count = min(largest_code, max(1, _CHUNK // (len(unsolved) * rows.shape[1] * len(factors))))
+        codes = torch.arange(code, code + count, device=rows.device)
+        guesses = portable(portable(smallest[unsolved] / codes)[..., None] * factors).flatten(1)
+        steps[unsolved] = found = _first_fit(rows[unsolved], guesses, rounding)
+        unsolved, code = unsolved[found[:, 0] == 0], code + count
+    return steps.to(rows.dtype)
+
+
+def _first_fit(rows: Tensor, guesses: Tensor, rounding: Callable[[Tensor], Tensor]) -> Tensor:
+    """The first of each row's guesses that gives it back, or zero. Its first entries screen them."""
+
+    def fits(values: Tensor, steps: Tensor) -> Tensor:
+        codes = rounding(in_units(widen(values), steps))
+        return (dequantize(codes, steps).to(rows.dtype) == values).all(-1)
+
+    hopeful = fits(rows[:, None, :_SCREENED_COLUMNS], guesses[..., None])
+    row, column = hopeful.nonzero(as_tuple=True)
+    hopeful[row, column] = fits(rows[row], guesses[row, column, None])
+    return (guesses * hopeful).gather(1, hopeful.byte().argmax(1, keepdim=True))
