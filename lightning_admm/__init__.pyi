@@ -26,7 +26,7 @@ from .decentralized import ScaledSign as ScaledSign
 from .decentralized import TopK as TopK
 from .errors import ADMMError as ADMMError
 from .errors import ADMMWarning as ADMMWarning
-from .export.onnx_export import export_onnx as export_onnx
+from .export.onnx.pipeline import export_onnx as export_onnx
 from .mixin import ADMMMixin as ADMMMixin
 from .oneshot.pipeline import compress as compress
 from .storage import load_packed as load_packed

@@ -17,7 +17,7 @@ MOVED = {
     "hooks.holder": "mixin",
     "solvers.layerwise": "oneshot",
     "solvers.layerwise.report": "oneshot.report",
-    "storage.onnx_export": "export.onnx_export",
+    "storage.onnx_export": "export.onnx.pipeline",
     "zoo.losses": "zoo.optimization",
 }
 _PREFIX = f"{__package__}."

@@ -17,7 +17,7 @@ from lightning_admm.cli.run_folder import CONFIG_FILE
 from lightning_admm.cli.trainer_command import first_of, print_scores, scores_of
 from lightning_admm.core.calls import LEFT_OUT, check_forward
 from lightning_admm.errors import SetupError, check_number, warn
-from lightning_admm.export.onnx_export import export_onnx
+from lightning_admm.export.onnx.pipeline import export_onnx
 from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
 from lightning_admm.oneshot.pipeline import compress

@@ -5,31 +5,23 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnx_ir
 import onnxruntime
 import pytest
 import torch
 from onnx import TensorProto, helper, numpy_helper
 from torch import nn
 
-from lightning_admm import ADMMWarning, Binary, Joint, Lattice, NofM, Ternary, Uniform, export_onnx
+from lightning_admm import ADMMWarning, Binary, Int, Joint, Lattice, NofM, Ternary, Uniform, export_onnx
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError
-from lightning_admm.export.onnx_weights import pack_weights
+from lightning_admm.export.onnx.graph import Builder, serialized
+from lightning_admm.export.onnx.unpacking import unpack_at_load
+from lightning_admm.export.onnx.weights import weights_in
 from lightning_admm.storage import grid as search
+from tests.export.files import codes, kernels, run
 from tests.oneshot.nets import matrices, mlp, projected, same_state
-
-
-def run(path, *inputs):
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options)
-    feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), inputs, strict=True)}
-    return torch.from_numpy(session.run(None, feed)[0])
-
-
-def codes(graph):
-    return [tensor for tensor in graph.initializer if tensor.name.endswith("/codes")]
 
 
 def cnn():
@@ -69,6 +61,7 @@ def test_the_runtime_gives_pytorchs_outputs_at_any_batch_size(kind):
     for size in (1, 7):
         x = torch.randn(size, *shape)
         torch.testing.assert_close(run("out/net.onnx", x), model.eval()(x), atol=2e-5, rtol=0)
+    assert not {"Cast", "DequantizeLinear", "BatchNormalization"} & set(kernels("out/net.onnx", x))
 
 
 @pytest.mark.filterwarnings("error::lightning_admm.ADMMWarning")
@@ -88,9 +81,10 @@ def unpacked(weight):
     stored = numpy_helper.from_array(weight.numpy(), "w")
     output = helper.make_tensor_value_info("y", stored.data_type, weight.shape)
     graph = helper.make_graph([helper.make_node("Identity", ["w"], ["y"])], "g", [], [output], [stored])
-    pack_weights(graph, {})
-    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 25)], ir_version=13)
-    return graph, run(model.SerializeToString())
+    model = onnx_ir.from_proto(helper.make_model(graph))
+    for found in weights_in(model.graph, {}):
+        unpack_at_load(Builder(model.graph), found)
+    return onnx.load_from_string(data := serialized(model)).graph, run(data)
 
 
 @pytest.mark.parametrize("layout", [Layout(), Layout(True), Layout(True, 2)], ids=str)
@@ -105,6 +99,8 @@ def unpacked(weight):
         (Joint(NofM(), Uniform(2)), 4),
         (Joint(NofM(), Uniform(4)), 8),
         (Lattice(0.1), 8),
+        (Int(4, symmetric=False), 4),
+        (Int(8, scale=20, symmetric=False), 8),
         (Joint(NofM(), Uniform(8)), 16),
     ],
     ids=str,

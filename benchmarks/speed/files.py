@@ -1,0 +1,41 @@
+"""ONNX files that are written once and then timed."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+
+from benchmarks.speed.timing import interleaved
+
+
+def cached(path: Path, write: Callable[[Path], object]) -> Path:
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No weight lies on a grid")
+            write(path)
+    return path
+
+
+def opened(path: Path) -> Callable[[np.ndarray], np.ndarray]:
+    """The file's first output as a function of its one input, on one thread and otherwise by default."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(path, options)
+    name = session.get_inputs()[0].name
+    return lambda x: session.run(None, {name: x})[0]
+
+
+def print_timings(title: str, files: Mapping[Any, Path], inputs: list[np.ndarray], rounds: int) -> None:
+    """A table with a row for each file and a column for each input. The first file is the one to beat."""
+    runners = {name: opened(path) for name, path in files.items()}
+    columns = [interleaved({name: partial(run, x) for name, run in runners.items()}, rounds) for x in inputs]
+    print(f"\n| {title} | Bytes | {' | '.join(str(list(x.shape)) for x in inputs)} |")
+    print("|---" * (2 + len(inputs)) + "|")
+    for name, path in files.items():
+        cells = " | ".join(str(column[name]) for column in columns)
+        print(f"| {name} | {path.stat().st_size:,} | {cells} |", flush=True)

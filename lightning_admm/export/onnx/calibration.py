@@ -1,0 +1,70 @@
+"""The calibration batches, as inputs of the file."""
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+
+import onnx_ir as ir
+from torch import Tensor, nn
+
+from lightning_admm.core.readings import Call
+from lightning_admm.errors import SetupError
+from lightning_admm.export.onnx.inputs import Input, placed, placed_inputs
+from lightning_admm.export.onnx.runtime import Agreement, Runner
+from lightning_admm.export.onnx.tracing import without_cache
+
+_QUIET_SECONDS = 5
+
+
+def counted(count: int, verb: str) -> Iterator[int]:
+    """The batches' indices, with a line every few seconds once a pass takes that long."""
+    due = time.monotonic() + _QUIET_SECONDS
+    for index in range(count):
+        if time.monotonic() >= due:
+            print(f"{verb}: batch {index + 1}/{count}", file=sys.stderr, flush=True)
+            due = time.monotonic() + _QUIET_SECONDS
+        yield index
+
+
+class Batches:
+    """Calls of the model that fit the graph's inputs."""
+
+    def __init__(self, model: nn.Module, calls: Sequence[Call], inputs: list[Input], graph: ir.Graph) -> None:
+        self._model, self._calls = model, calls
+        self._slots = {each.place: value for each, value in zip(inputs, graph.inputs, strict=True)}
+
+    def _feed(self, index: int) -> list[Tensor]:
+        tensors = placed_inputs(self._model, self._calls[index])
+        for place, slot in self._slots.items():
+            shape = [length if isinstance(length, int) else "any" for length in slot.shape or ()]
+            if place not in tensors:
+                raise SetupError(
+                    f"Calibration batch {index} has no {slot.name}. Give batches like the example."
+                )
+            given = list(tensors[place].shape)
+            if len(given) != len(shape) or any(
+                b not in (a, "any") for a, b in zip(given, shape, strict=True)
+            ):
+                raise SetupError(
+                    f"In calibration batch {index}, {slot.name} has the shape {given}, and the file takes "
+                    f"{shape}. Give batches like the example, or free that axis with dynamic_shapes."
+                )
+        if extra := [place for place in tensors if place not in self._slots]:
+            raise SetupError(
+                f"Calibration batch {index} has {'.'.join(map(str, extra[0]))}, which the example lacks. "
+                "Give both the same inputs."
+            )
+        return [tensors[place] for place in self._slots]
+
+    def feeds(self, verb: str) -> Iterator[list[Tensor]]:
+        """Each batch's tensors, in the order of the file's inputs."""
+        return map(self._feed, counted(len(self._calls), verb))
+
+    def agreement(self, run: Runner) -> Agreement:
+        """How near the file is to the module."""
+        agreement = Agreement()
+        for index in counted(len(self._calls), "Comparing outputs"):
+            args, kwargs = self._calls[index]
+            expected = placed(without_cache(self._model(*args, **kwargs))).values()
+            agreement.add(run(self._feed(index)), [tensor.cpu() for tensor in expected])
+        return agreement

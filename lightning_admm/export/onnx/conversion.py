@@ -1,0 +1,119 @@
+"""Trace a model, give each weight on a grid its form in the file, and try the result."""
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import onnx_ir as ir
+from torch import Tensor, nn
+
+from lightning_admm.core.calls import device_of, doubt_about, reading_of
+from lightning_admm.core.targets import known_grids
+from lightning_admm.errors import SetupError, warn
+from lightning_admm.export.onnx.calibration import Batches
+from lightning_admm.export.onnx.graph import Builder, has_int2, serialized, widen_int2
+from lightning_admm.export.onnx.inputs import inputs_in
+from lightning_admm.export.onnx.nbits import use_kernels
+from lightning_admm.export.onnx.qdq import quantize_activations
+from lightning_admm.export.onnx.runtime import Agreement, CannotRunError, Runner, is_close, runner
+from lightning_admm.export.onnx.tracing import traced
+from lightning_admm.export.onnx.unpacking import unpack_at_load
+from lightning_admm.export.onnx.weights import layers_of, weights_in
+from lightning_admm.oneshot.capture.batches import Calls
+from lightning_admm.oneshot.capture.scratch import Scratch
+from lightning_admm.oneshot.capture.stage import Stage
+
+_LARGEST_ROUNDING = 0.2
+_CANNOT_RUN = "ONNX Runtime cannot run this model on the CPU, where float32 has the most operators"
+
+
+class Converted(NamedTuple):
+    """The file, what to warn of, and its agreement with the module on any calibration batches."""
+
+    data: bytes
+    problems: list[str]
+    agreement: Agreement | None
+
+
+def convert(
+    model: nn.Module, example: Any, batch_axis: int | None, dynamic_shapes: Any, calibration: Any
+) -> Converted:
+    """The file of a model that is in evaluation mode."""
+    reading = reading_of(model, example, device_of(model))
+    if doubt := doubt_about(model, reading):
+        warn(doubt)
+    inputs = inputs_in(model, call := reading(example), batch_axis, dynamic_shapes)
+    with ExitStack() as stack:
+        calls = None
+        if calibration is not None:
+            calls = Calls(model, calibration, stack.enter_context(Scratch()), Stage(model))
+        graph, inputs, expected, parameters = traced(model, call, inputs)
+        batches = None if calls is None else Batches(model, calls, inputs, graph.graph)
+        try:
+            rounds = _pack(graph, parameters, batches)
+        except CannotRunError as error:
+            raise SetupError(f"{_CANNOT_RUN}, so it cannot calibrate it: {error}") from error
+        data, run, actual, problems = _tried(graph, [each.example for each in inputs])
+        agreement = batches.agreement(run) if batches and run else None
+    if run and not all(map(is_close, actual, expected)):
+        problems += _differences(actual, expected, rounds, agreement)
+    return Converted(data, problems, agreement)
+
+
+def _pack(graph: ir.Model, parameters: dict[str, nn.Parameter], batches: Batches | None) -> bool:
+    """Change the graph in place, and say whether it now rounds activations."""
+    grids = known_grids()
+    known = {name: grids[w.data_ptr()] for name, w in parameters.items() if w.data_ptr() in grids}
+    build, weights = Builder(graph.graph), list(weights_in(graph.graph, known))
+    layers = [layer for weight in weights for layer in layers_of(weight)]
+    calibrated = quantize_activations(graph, build, layers, batches.feeds) if batches else []
+    in_kernels = use_kernels(build, [layer for layer in layers if layer not in calibrated])
+    unpacked = [weight for weight in weights if weight not in in_kernels and unpack_at_load(build, weight)]
+    if not (calibrated or in_kernels or unpacked):
+        warn(
+            "No weight lies on a grid, so the ONNX file is as large as a float model's: zeros take their "
+            "full size there. For a small file use Int, Binary, Ternary or Uniform, alone or in Joint."
+        )
+    elif batches and not calibrated:
+        warn(
+            "The calibration batches changed nothing. 8-bit activations need a float32 convolution or linear "
+            "layer with one step for each output and codes of 8 bits at most, as Int(8) and Int(4) give."
+        )
+    return bool(calibrated or in_kernels)
+
+
+def _tried(graph: ir.Model, feed: list[Tensor]) -> tuple[bytes, Runner | None, list[Tensor], list[str]]:
+    """The file, the runtime on it with its outputs if it runs, and what went wrong."""
+    data = serialized(graph)
+    try:
+        return data, (run := runner(data)), run(feed), []
+    except CannotRunError as error:
+        problem = f"{_CANNOT_RUN}: {error}"
+    if has_int2(graph):
+        widen_int2(graph)
+        wider, works, actual, _ = _tried(graph, feed)
+        if works:
+            return (
+                wider,
+                works,
+                actual,
+                [f"It holds INT4 in place of INT2, whose newer opset failed. {problem}"],
+            )
+    return data, None, [], [problem]
+
+
+def _differences(
+    actual: list[Tensor], expected: list[Tensor], rounds: bool, seen: Agreement | None
+) -> list[str]:
+    """Outputs that are not the module's are no problem while rounded activations explain them."""
+    advice = "look for random numbers or changing state in forward before you use the file."
+    if not rounds or any(x.shape != y.shape for x, y in zip(actual, expected, strict=False)):
+        return [f"On the example, ONNX Runtime's outputs are not PyTorch's. {advice.capitalize()}"]
+    if seen is None:
+        (seen := Agreement()).add(actual, expected)
+    if seen.error <= _LARGEST_ROUNDING:
+        return []
+    return [
+        f"ONNX Runtime's outputs are not PyTorch's: they differ by {seen.error:.0%} of their norm. "
+        "Activations with large outliers lose much in 8 bits, above all with calibration. "
+        f"If there are none, {advice}"
+    ]

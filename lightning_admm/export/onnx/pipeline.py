@@ -1,0 +1,80 @@
+"""`export_onnx`: check the arguments, convert the model, and write the file."""
+
+import os
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+from torch import nn
+
+from lightning_admm.core.calls import check_model, evaluating
+from lightning_admm.errors import SetupError, check_number, warn
+from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
+
+LARGEST_MODEL = 2**31 - 2**24
+"""Protocol buffers end at 2 GiB, and the exporter's float model must fit in one."""
+
+
+def export_onnx(
+    model: nn.Module,
+    example: Any,
+    path: AnyPath,
+    *,
+    batch_axis: int | None = 0,
+    dynamic_shapes: Any = None,
+    calibration: Any = None,
+) -> int:
+    """Write the model in evaluation mode as one ONNX file, for ONNX Runtime's integer kernels.
+
+    Weights on a grid stay packed. Those that no kernel runs faster are unpacked once, at load.
+    ONNX Runtime runs the example, and a warning says if its outputs are not PyTorch's.
+    The file appears whole or not at all.
+
+    Args:
+        model: A module that `torch.export` can trace. It is not changed.
+        example: One batch, in any form that `compress` takes. It is not changed.
+        path: The file to write.
+        batch_axis: The axis of the inputs that may have any length. None frees none.
+        dynamic_shapes: Further axes of any length, as `torch.export` takes them. A name stands for a `Dim`.
+        calibration: Batches like the example, as `compress` takes them. With them, activations are quantized
+            to 8 bits, and a line on standard error says how near the file is to the module on these batches.
+
+    Returns:
+        The size of the file in bytes.
+    """
+    _check(model, path, batch_axis)
+    from lightning_admm.export.onnx.conversion import convert
+
+    model = getattr(model, "_orig_mod", model)
+    with evaluating(model):
+        data, problems, agreement = convert(model, example, batch_axis, dynamic_shapes, calibration)
+    try:
+        with atomic_write(path) as file:
+            file.write(data)
+    except OSError as error:
+        raise SetupError(cannot_write(path, error)) from error
+    if agreement:
+        print(f"{path}: on the calibration batches, {agreement}.", file=sys.stderr)
+    for problem in problems:
+        warn(f"{path} was written. {problem}")
+    return len(data)
+
+
+def _check(model: nn.Module, path: AnyPath, batch_axis: int | None) -> None:
+    if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if not find_spec(name)]:
+        raise SetupError(
+            f"ONNX export needs {', '.join(missing)}. Install the onnx extra: pip install '.[onnx]'."
+        )
+    check_model(model, "export_onnx")
+    if not isinstance(path, str | os.PathLike):
+        raise SetupError(f"path is a {type(path).__name__}. The order is export_onnx(model, example, path).")
+    if batch_axis is not None:
+        check_number("batch_axis", batch_axis, 0, whole=True)
+    tensors = dict([*model.named_parameters(), *model.named_buffers()])
+    if (size := sum(tensor.nbytes for tensor in tensors.values())) > LARGEST_MODEL:
+        raise SetupError(
+            f"The model takes {size:,} bytes as floats, and export_onnx ends at 2 GiB. Export it in parts."
+        )
+    if broken := [name for name, tensor in tensors.items() if tensor.isnan().any()]:
+        raise SetupError(f"{broken[0]} holds NaN. Export a checkpoint from before the training diverged.")
+    check_writable(path)

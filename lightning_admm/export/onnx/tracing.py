@@ -1,0 +1,157 @@
+"""A model's graph in floats, with its weights as they are stored."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import onnx_ir as ir
+import torch
+from onnx_ir.passes import common
+from onnxscript.optimizer import fold_constants
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_is_leaf, tree_leaves, tree_map_only, tree_unflatten
+
+from lightning_admm.core.calls import device_of
+from lightning_admm.core.copies import copied, rebuilt, tensors_in
+from lightning_admm.core.readings import Call
+from lightning_admm.errors import SetupError
+from lightning_admm.export.onnx.graph import WITH_INT4
+from lightning_admm.export.onnx.inputs import Input, key_names, placed, placed_inputs
+
+_LARGEST_FOLDED = 4096
+
+
+class Traced(NamedTuple):
+    """A graph, its inputs in order, the module's outputs for their examples, and its parameters by name."""
+
+    graph: ir.Model
+    inputs: list[Input]
+    expected: list[Tensor]
+    parameters: dict[str, nn.Parameter]
+
+
+class _OfTensors(nn.Module):
+    """A model whose arguments hide their tensors from the tracer, as one that takes those tensors."""
+
+    def __init__(self, model: nn.Module, call: Call) -> None:
+        super().__init__()
+        self.model, self.training = model, model.training
+        places = {id(tensor): place for place, tensor in enumerate(tensors_in(call))}
+        self.arguments = lambda inputs: rebuilt(call, lambda tensor: inputs[places[id(tensor)]])
+
+    def forward(self, *inputs: Tensor) -> Any:
+        args, kwargs = self.arguments(inputs)
+        return self.model(*args, **kwargs)
+
+
+def without_cache(outputs: Any) -> Any:
+    """The outputs without a language model's cache, which is an object that no graph can return."""
+    if isinstance(outputs, Mapping) and any(map(_is_cache, outputs.values())):
+        return {key: value for key, value in outputs.items() if not _is_cache(value)}
+    return tuple(value for value in outputs if not _is_cache(value)) if type(outputs) is tuple else outputs
+
+
+def _is_cache(value: Any) -> bool:
+    return any(kind.__name__.endswith("Cache") for kind in type(value).__mro__) and tree_is_leaf(value)
+
+
+def _is_plain(tree: Any) -> bool:
+    """Whether the tracer sees every tensor in it."""
+    return all(isinstance(leaf, Tensor) or not tensors_in(leaf) for leaf in tree_leaves(tree))
+
+
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
+
+
+def _traceable(model: nn.Module, call: Call, inputs: list[Input]) -> tuple[nn.Module, Call, list[Input]]:
+    """A model and a call in which the tracer sees each input's example, and the inputs in its order."""
+    tensors, waiting = placed_inputs(model, call), dict[int, list[Input]]()
+    for each in inputs:
+        waiting.setdefault(id(tensors[each.place]), []).append(each)
+    if not _is_plain(call):
+        model, call = _OfTensors(model, call), (tuple(tensors_in(call)), {})
+    leaves, structure = tree_flatten(call)
+    leaves = [waiting[id(leaf)].pop(0) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+    ordered = [leaf for leaf in leaves if isinstance(leaf, Input)]
+    return model, tree_unflatten(tree_map_only(Input, lambda x: x.example, leaves), structure), ordered
+
+
+def traced(model: nn.Module, call: Call, inputs: list[Input]) -> Traced:
+    """Trace a model that is in evaluation mode."""
+    root, call, inputs = _traceable(model, call, inputs)
+    with model.register_forward_hook(lambda _, __, outputs: without_cache(outputs)):
+        args, kwargs = copied(call, device_of(model))
+        expected = placed(root(*args, **kwargs))
+        graph = _exported(root, copied(call, device_of(model)), inputs, type(model).__name__)
+    _name(graph.graph, inputs, key_names(list(expected)))
+    with _quiet_exporter():
+        _simplify(graph)
+    parameters = dict(root.named_parameters(remove_duplicate=False))
+    return Traced(graph, inputs, [tensor.detach().cpu() for tensor in expected.values()], parameters)
+
+
+def _exported(model: nn.Module, call: Call, inputs: list[Input], name: str) -> ir.Model:
+    """Without the exporter's optimizations, which would fold BatchNorm into the weights."""
+    shapes = torch.export.ShapesCollection()
+    try:
+        for tensor, each in zip(tensors_in(call), inputs, strict=True):
+            if each.axes:
+                shapes[tensor] = each.axes
+        with _quiet_exporter():
+            program = torch.export.export(model, *call, dynamic_shapes=shapes if len(shapes) else None)
+            exported = torch.onnx.export(program, opset_version=WITH_INT4[0], optimize=False, verbose=False)
+    except Exception as error:
+        cause = str(error.__cause__ or error).strip().partition("\n")[0]
+        raise SetupError(
+            f"PyTorch cannot export {name}: {cause} Keep forward free of Python decisions on "
+            "tensor values, and write x.shape[0] for len(x). If it needs one batch size, or its inputs hold "
+            "their batches on different axes, set batch_axis=None and name any free axes in dynamic_shapes."
+        ) from error
+    assert exported is not None
+    return exported.model
+
+
+def _name(graph: ir.Graph, inputs: list[Input], outputs: list[str | None]) -> None:
+    """Give inputs and outputs their keys as names, and free axes their labels."""
+    for value, each, name in zip(graph.inputs, inputs, key_names([x.place for x in inputs]), strict=False):
+        value.name = name or value.name
+        if value.shape is not None:
+            dims = enumerate(value.shape)
+            value.shape = ir.Shape([d if isinstance(d, int) else each.labels.get(i) or d for i, d in dims])
+    taken = {value.name for value in graph.inputs}
+    for index, name in enumerate(outputs if len(outputs) == len(graph.outputs) else []):
+        if name:
+            # One value may be several outputs, or an input too.
+            graph.append(copy := ir.node("Identity", [value := graph.outputs[index]]))
+            graph.outputs[index] = result = copy.outputs[0]
+            result.type, result.shape = value.type, value.shape
+            result.name = f"{name}_output" if name in taken else name
+
+
+def _simplify(model: ir.Model) -> None:
+    """Fold what is constant, so that layers are next to each other. Weights stay as they are."""
+    weights = {value for value in model.graph.initializers.values() if len(value.shape or ()) > 1}
+    common.InlinePass()(model)
+    common.NameFixPass()(model)
+    fold_constants(
+        model,
+        onnx_shape_inference=True,
+        input_size_limit=_LARGEST_FOLDED,
+        output_size_limit=_LARGEST_FOLDED,
+        should_fold=lambda node: None if weights.isdisjoint(node.inputs) else False,
+    )
+    common.RemoveUnusedNodesPass()(model)
+    common.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
+    common.DeduplicateInitializersPass(size_limit=8)(model)
+    common.CommonSubexpressionEliminationPass()(model)
+    common.OutputFixPass()(model)

@@ -1,0 +1,144 @@
+"""The weights of a graph that lie on a grid, and the layers that multiply by them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import onnx_ir as ir
+import torch
+from torch import Tensor
+
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.tensors import Layout, from_runs, to_runs, widen
+from lightning_admm.export.onnx.graph import array_of, sole_consumer
+from lightning_admm.storage.elements import tensor_from
+from lightning_admm.storage.grid import find_grid
+
+_FLOATS = {
+    ir.DataType.FLOAT: torch.float32,
+    ir.DataType.DOUBLE: torch.float64,
+    ir.DataType.FLOAT16: torch.float16,
+    ir.DataType.BFLOAT16: torch.bfloat16,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """An initializer, and a grid without zero points that gives it bit for bit."""
+
+    value: ir.Value
+    layout: Layout
+    grid: QuantizedTensor
+
+    def matrix(self, axis: int) -> QuantizedTensor | None:
+        """The grid with a row of steps for each index of this axis, unless its runs lie another way."""
+        codes, steps, group = self.grid.codes, widen(self.grid.steps), self.grid.group
+        if len(steps) == 1:
+            codes = self.layout.unswap(codes).transpose(0, axis)
+            steps, group = steps.expand(len(codes), 1), codes[0].numel()
+        elif self.layout != Layout(transposed=bool(axis)):
+            return None
+        return QuantizedTensor(codes, steps, group)
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A convolution or a linear layer in float32, whose weight has its outputs on `axis`."""
+
+    node: ir.Node
+    weight: Weight
+    axis: int
+    bias: ir.Value | None
+    output: ir.Value
+
+    @property
+    def input(self) -> ir.Value:
+        """What the weight is applied to."""
+        assert self.node.inputs[0] is not None
+        return self.node.inputs[0]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is no convolution."""
+        return self.node.op_type != "Conv"
+
+
+def weights_in(graph: ir.Graph, known: dict[str, GridForm]) -> Iterator[Weight]:
+    """Those whose grid is known by name or is found by a search."""
+    for name, value in list(graph.initializers.items()):
+        stored = value.const_value
+        if stored is None or stored.dtype not in _FLOATS or stored.size < 2:
+            continue
+        values = tensor_from(bytearray(stored.tobytes()), _FLOATS[stored.dtype]).view(*stored.shape.numpy())
+        if values.ndim == 1 and values.unique().numel() == 1:
+            continue
+        if found := find_grid(values + 0.0, known.get(name)):
+            yield Weight(value, *found)
+
+
+def layers_of(weight: Weight) -> Iterator[Layer]:
+    """The layers of the main graph that use the whole weight."""
+    value, rank = weight.value, len(weight.value.shape or ())
+    uses = [(use, False) for use in value.uses()]
+    for node in value.consumers():
+        if node.op_type == "Transpose" and list(node.attributes.get_ints("perm", [1, 0])) == [1, 0]:
+            uses += [(use, True) for use in node.outputs[0].uses()]
+    for (node, index), is_flipped in uses:
+        if index != 1 or node.graph is not value.graph or value.dtype != ir.DataType.FLOAT:
+            continue
+        settings, bias = node.attributes, node.inputs[2] if len(node.inputs) > 2 else None
+        if node.op_type == "Conv" and not is_flipped and (bias is None or bias.const_value is not None):
+            yield Layer(node, weight, 0, bias, node.outputs[0])
+        elif node.op_type == "MatMul" and rank == 2:
+            yield _with_added_bias(node, weight, int(not is_flipped))
+        elif node.op_type == "Gemm" and not settings.get_int("transA", 0):
+            axis = int(is_flipped == bool(settings.get_int("transB", 0)))
+            is_unscaled = settings.get_float("alpha", 1.0) == settings.get_float("beta", 1.0) == 1
+            if is_unscaled and (bias is None or _is_bias(bias, weight, axis)):
+                yield Layer(node, weight, axis, bias, node.outputs[0])
+
+
+def _is_bias(value: ir.Value | None, weight: Weight, axis: int) -> bool:
+    entries, shape = array_of(value), weight.value.shape
+    return entries is not None and shape is not None and entries.shape == (shape[axis],)
+
+
+def _with_added_bias(node: ir.Node, weight: Weight, axis: int) -> Layer:
+    addition = sole_consumer(node.outputs[0], "Add")
+    if addition and _is_bias(addition.inputs[1], weight, axis):
+        return Layer(node, weight, axis, addition.inputs[1], addition.outputs[0])
+    return Layer(node, weight, axis, None, node.outputs[0])
+
+
+def signed_bits(codes: Tensor) -> int:
+    """The fewest bits that hold these codes with a sign."""
+    return max(-int(codes.min()) - 1, int(codes.max()), 0).bit_length() + 1
+
+
+@dataclass(frozen=True)
+class Digits:
+    """A grid's codes in few bits: they are `digits - zero_points`, or `2 * digits + 1` if `is_odd`.
+
+    Digits and zero points are signed, and there is a zero point for each step or none.
+    """
+
+    digits: Tensor
+    zero_points: Tensor | None
+    is_odd: bool
+    bits: int
+
+    @classmethod
+    def of(cls, grid: QuantizedTensor, widths: tuple[int, ...]) -> "Digits | None":
+        """The form that fits the first of these widths that any form fits, and the plainest of those."""
+        shape, runs = grid.codes.shape, to_runs(grid.codes, grid.group)
+        low, high = runs.amin(1, keepdim=True).clamp_max(0), runs.amax(1, keepdim=True).clamp_min(0)
+        odd = from_runs(runs.masked_fill(grid.steps == 0, 1), shape)
+        plain_bits, is_odd = signed_bits(grid.codes), bool((odd & 1).all())
+        for bits in widths:
+            if plain_bits <= bits:
+                return cls(grid.codes, None, False, bits)
+            if is_odd and signed_bits(odd >> 1) <= bits:
+                return cls(odd >> 1, None, True, bits)
+            if int((high.int() - low).max()) < 1 << bits:
+                zero_points = -low - (1 << bits - 1)
+                return cls(from_runs(runs + zero_points, shape), zero_points, False, bits)
+        return None

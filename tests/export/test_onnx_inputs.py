@@ -1,0 +1,73 @@
+"""The names and the free axes of a file's inputs and outputs."""
+
+import onnxruntime
+import pytest
+import torch
+import transformers as hf
+from torch import nn
+from torch.export import Dim
+
+from lightning_admm import Int, export_onnx
+from lightning_admm.errors import SetupError
+from tests.export.files import run, run_all
+from tests.oneshot.nets import projected
+
+pytestmark = pytest.mark.filterwarnings("error::lightning_admm.ADMMWarning")
+
+
+def slots(path):
+    session = onnxruntime.InferenceSession(path)
+    return {slot.name: slot.shape for slot in session.get_inputs()}, [y.name for y in session.get_outputs()]
+
+
+class OfDicts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(32, 32)
+
+    def forward(self, batch):
+        y = self.layer(batch["Pixels"]) + batch["shift"]
+        return {"linear": y, "again": y, "shift": batch["shift"], "parts": [y + 1, y + 2]}
+
+
+@pytest.mark.parametrize("by_tensor", [False, True])
+def test_keys_are_names_and_any_axis_may_be_free(by_tensor):
+    model, example = (
+        projected(OfDicts(), Int(4)),
+        {"Pixels": torch.randn(1, 1, 32), "shift": torch.randn(1, 1, 1)},
+    )
+    shapes = ({"Pixels": (Dim("batch"), Dim("length"), None)},)
+    if by_tensor:
+        shapes = torch.export.ShapesCollection()
+        shapes[example["Pixels"]] = {1: Dim("length")}
+    export_onnx(model, example, "net.onnx", dynamic_shapes=shapes)
+    assert slots("net.onnx") == (
+        {"Pixels": ["batch", "length", 32], "shift": ["batch", 1, 1]},
+        ["linear", "again", "shift_output", "parts_0", "parts_1"],
+    )
+    batch = {"Pixels": torch.randn(3, 7, 32), "shift": torch.randn(3, 1, 1)}
+    y = model(batch)["linear"]
+    torch.testing.assert_close(run_all("net.onnx", *batch.values()), [y, y, batch["shift"], y + 1, y + 2])
+
+
+@pytest.mark.parametrize(
+    ("shapes", "message"),
+    [({"x": {0: "n"}}, r"entry 'x'.*\['input'\]"), ([{2: "n"}], "axis 2.*from 0 to 1"), (1, "is a int")],
+)
+def test_shapes_that_do_not_fit_are_refused(shapes, message):
+    with pytest.raises(SetupError, match=message):
+        export_onnx(nn.Linear(4, 4), torch.ones(2, 4), "net.onnx", dynamic_shapes=shapes)
+
+
+def test_a_causal_language_model_exports_with_its_cache_switched_on():
+    sizes = {"hidden_size": 32, "num_attention_heads": 2, "intermediate_size": 32, "num_hidden_layers": 1}
+    model = projected(hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=50, **sizes)), Int(4, scale=32))
+    example = {"input_ids": torch.tensor([[3]]), "attention_mask": torch.tensor([[1]])}
+    export_onnx(model, example, "net.onnx", dynamic_shapes={key: {1: "length"} for key in example})
+    assert slots("net.onnx") == ({key: ["batch", "length"] for key in example}, ["logits"])
+    for shape in [(1, 1), (3, 9)]:
+        ids, mask = torch.randint(50, shape), torch.ones(shape, dtype=torch.long)
+        mask[1:, 2:4] = 0
+        outputs = model(ids, mask)
+        assert any(isinstance(value, hf.Cache) for value in outputs.values())
+        torch.testing.assert_close(run("net.onnx", ids, mask), outputs.logits)
