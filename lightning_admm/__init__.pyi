@@ -20,12 +20,14 @@ from .constraints import QuantizedTensor as QuantizedTensor
 from .constraints import Sparse as Sparse
 from .constraints import Ternary as Ternary
 from .constraints import Uniform as Uniform
+from .constraints import Width as Width
 from .decentralized import DecentralizedStrategy as DecentralizedStrategy
 from .decentralized import RandomK as RandomK
 from .decentralized import ScaledSign as ScaledSign
 from .decentralized import TopK as TopK
 from .errors import ADMMError as ADMMError
 from .errors import ADMMWarning as ADMMWarning
+from .export.channels import remove_channels as remove_channels
 from .export.onnx.pipeline import export_onnx as export_onnx
 from .mixin import ADMMMixin as ADMMMixin
 from .oneshot.pipeline import compress as compress

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from itertools import pairwise
 
 import torch
 
@@ -20,6 +21,7 @@ from lightning_admm import (
     Sparse,
     Ternary,
     Uniform,
+    Width,
 )
 from lightning_admm.storage import measure
 
@@ -99,6 +101,10 @@ def is_feasible(constraint, weights):
         return all(
             int(w.reshape(len(w), -1).any(1).sum()) <= max(1, constraint.density * len(w)) for w in weights
         )
+    if isinstance(constraint, Width):  # a chain of layers
+        return all(
+            0 < int((a.any(1) | b.any(0)).sum()) <= constraint.density * len(a) for a, b in pairwise(weights)
+        )
     if isinstance(constraint, Ball):
         return sum(float(w.double().square().sum()) for w in weights) ** 0.5 <= constraint.radius * (1 + 1e-6)
     if isinstance(constraint, L1):
@@ -119,6 +125,7 @@ SETS = [
     Int(4, scale=6, symmetric=False),
 ]
 BUDGETS = [ByteBudget(1900)]
+WIDTHS = [Width(0.5)]
 CONVEX = [L1(0.002), Ball(3.0)]
 
 

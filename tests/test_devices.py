@@ -23,7 +23,7 @@ from lightning_admm import (
 )
 from lightning_admm.constraints.scales import running_sums
 from lightning_admm.errors import SetupError
-from tests.cases import BUDGETS, CONVEX, SETS, is_feasible
+from tests.cases import BUDGETS, CONVEX, SETS, WIDTHS, is_feasible
 from tests.oneshot.nets import correlated, distance, matrices, mlp, projected
 from tests.strict import on_device
 
@@ -162,7 +162,7 @@ def test_export_onnx(strict):
 
 @pytest.mark.parametrize(
     ("constraint", "rho"),
-    [(c, rho) for c in SETS + BUDGETS for rho in (1.0, "auto")] + [(c, 1.0) for c in CONVEX],
+    [(c, rho) for c in SETS + BUDGETS + WIDTHS for rho in (1.0, "auto")] + [(c, 1.0) for c in CONVEX],
     ids=str,
 )
 def test_training(constraint, rho, strict):

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_admm import ADMM, ADMMMixin, ProjectAfterTraining, ProjectedGradient
-from tests.cases import BUDGETS, CONVEX, SETS
+from tests.cases import BUDGETS, CONVEX, SETS, WIDTHS
 
 
 @cache
@@ -121,7 +121,7 @@ METHODS = {
     "project-after": ProjectAfterTraining,
 }
 SETUPS = (
-    [(method, constraint) for method in ("auto", "textbook") for constraint in SETS + BUDGETS]
+    [(method, constraint) for method in ("auto", "textbook") for constraint in SETS + BUDGETS + WIDTHS]
     + [("textbook", constraint) for constraint in CONVEX]
     + [("pgd", SETS[0]), ("project-after", SETS[4])]
 )

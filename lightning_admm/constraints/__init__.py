@@ -8,6 +8,7 @@ from lightning_admm.constraints.integer import Int
 from lightning_admm.constraints.joint import Joint
 from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.sparsity import Channels, NofM, Sparse, Sparsity
+from lightning_admm.constraints.width import Width
 
 __all__ = [
     "L1",
@@ -26,4 +27,5 @@ __all__ = [
     "Sparsity",
     "Ternary",
     "Uniform",
+    "Width",
 ]

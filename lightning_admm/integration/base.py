@@ -15,6 +15,7 @@ from lightning_admm.core.patterns import as_rules
 from lightning_admm.errors import DivergenceError, SetupError
 from lightning_admm.integration import (
     axes,
+    channels,
     checkpoints,
     checks,
     hooks,
@@ -80,6 +81,8 @@ class ConstraintCallback(Callback):
             observe=partial(axes.layouts_in, pl_module),
             may_wait=bool(internals.callbacks(trainer, "BaseFinetuning")),
         )
+        if run.needs_trace and hooks.state_of(pl_module).record(pl_module) is None:
+            channels.trace_example(run, pl_module)
         checks.check_model(trainer, run)
         if averaging := internals.find(trainer, "WeightAveraging"):
             average = internals.average_of(averaging)  # a copy from before the module took its precision
@@ -131,6 +134,8 @@ class ConstraintCallback(Callback):
         if hooks.state_of(pl_module).saved is not None:  # a tuner has tried some steps, and reloaded
             ConstraintCallback.on_train_start(self, trainer, pl_module)
         self._admit(trainer, internals.position(trainer, batch_idx))
+        if run.needs_trace:
+            channels.trace_batch(run, pl_module, batch, batch_idx)
         if not run.started:
             self._start_if_due(trainer, batch_idx)
         if self._was_scored and any(method.is_easing_in for method in run.methods):
@@ -230,6 +235,19 @@ class ConstraintCallback(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_fitting:
             self.on_test_start(trainer, pl_module)
+
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._is_fitting and self._run.needs_trace and batch_idx == dataloader_idx == 0:
+            checks.check_untouched(self._run.targets, self._shown)
+            channels.trace_for_now(self._run, pl_module, batch)
+            self._shown = health.fingerprints(self._run.targets)
 
     def on_validation_batch_end(
         self,

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from lightning_admm.budget import bind
+from lightning_admm.constraints import Width
 from lightning_admm.core import shards
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, listing, resolve
@@ -73,11 +74,17 @@ def check_feasible(
             observe=partial(axes.layouts_in, module),
         )
     for group in bind(module, groups):
-        if off := health.infeasible(group):
+        if off := _at_full_width(group) if isinstance(group.constraint, Width) else health.infeasible(group):
             warn(
                 f"{listing(off)} does not obey {group.constraint}, so these scores are not those of a "
                 "compressed model. Fit first, or load a checkpoint or a packed file from such a fit."
             )
+
+
+def _at_full_width(group: Group) -> list[str]:
+    """All the targets, if none has a zero channel. Which channels are tied, only an input would show."""
+    is_whole = all(t.whole(t.x).reshape(t.shape[0], -1).any(1).all() for t in group.targets)
+    return [t.name for t in group.targets] if is_whole and getattr(group.constraint, "density", 1) < 1 else []
 
 
 def check_still_feasible(groups: Sequence[Group], shown: Sequence[int]) -> None:

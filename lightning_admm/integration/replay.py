@@ -1,5 +1,6 @@
 """Run `training_step` again, for the normalization statistics, without logging or stepping."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,16 +10,20 @@ from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signatu
 _QUIET = "log log_dict print manual_backward clip_gradients toggle_optimizer untoggle_optimizer"
 
 
-def training_step(module: LightningModule, index: int, batch: Any) -> None:
-    """The caller puts the module's attributes back."""
+def training_step(
+    module: LightningModule, index: int, batch: Any, on_backward: Callable[[Any], None] | None = None
+) -> Any:
+    """The caller puts the module's attributes back. `on_backward` gets the losses of manual optimization."""
     trainer, should_stop = module.trainer, module.trainer.should_stop
     if vars(module).get("log") is not _ignore:
         idle = {"optimizers": _idle(module.optimizers), "lr_schedulers": _idle(module.lr_schedulers)}
         vars(module).update(dict.fromkeys(_QUIET.split(), _ignore), **idle)
+    if on_backward:
+        vars(module)["manual_backward"] = lambda loss, *_, **__: on_backward(loss)
     takes_index = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
     try:
         with trainer.precision_plugin.train_step_context():
-            module.training_step(batch, *([index] if takes_index else []))
+            return module.training_step(batch, *([index] if takes_index else []))
     finally:
         trainer.should_stop = should_stop
 

@@ -11,10 +11,11 @@ import torch
 from torch import nn
 
 from lightning_admm.budget import bind
+from lightning_admm.constraints import Width
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
-from lightning_admm.core.patterns import Constraints, listing, resolve
+from lightning_admm.core.patterns import Constraints, as_rules, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot import layers
@@ -55,6 +56,11 @@ def compress(
         A row for each weight. Print it for a table.
     """
     check_model(model, "compress")
+    if width := next((rule for rule in as_rules(constraints).values() if isinstance(rule, Width)), None):
+        raise SetupError(
+            f"compress cannot apply {width}: a network needs training to do without whole channels. Train "
+            "with the ADMM callback or Compression, call remove_channels, and compress the narrow model."
+        )
     is_inference = any(parameter.is_inference() for parameter in model.parameters())
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext

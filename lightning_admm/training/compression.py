@@ -23,10 +23,14 @@ from lightning_admm.training.feasible import FeasibleWeights
 from lightning_admm.training.method import Clock, Method, Position, Schedule
 from lightning_admm.training.plain_loop import PlainLoop, unwrapped
 from lightning_admm.training.randomness import random_state, same_random_state, set_random_state
-from lightning_admm.training.record import Record, check_same_setup, describe
+from lightning_admm.training.record import Record, check_same_setup, describe, recorded_ties
 from lightning_admm.training.residuals import Residuals
 from lightning_admm.training.statistics import RecentBatches
 from lightning_admm.training.textbook.updates import Update
+from lightning_admm.training.tracing import traced
+from lightning_admm.width.bound import bind_width, bound_width, explained
+from lightning_admm.width.graph import OUTPUTS, Run
+from lightning_admm.width.ties import Tie
 
 
 class Compression:
@@ -94,6 +98,7 @@ class Compression:
         self.show()
         self.finished = True
         self.unwatch()
+        self._warn_if_untraced()
         health.check_survivors(self.targets)
         for method in self.methods:
             method.review()
@@ -145,23 +150,52 @@ class Compression:
         self.is_sharded = any(shards.is_sharded(parameter) for parameter in model.parameters())
         self.batches = RecentBatches(model)
         self.weights = FeasibleWeights(model, [], self.batches)
+        self._ties: list[Tie] | None = None
+        self._whole: dict[str, str] = {}
         self._cover()
+        self.needs_trace = self.width is not None
         self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
         self.started = self.finished = self._replicas_differ = False
         self._handles: list[RemovableHandle] = []
         self.watch([])
 
     def _cover(self) -> None:
-        self.groups = bind(self.model, self._coverage.groups)
+        self.waiting = self._coverage.waiting
+        groups = bind_width(self.model, self._coverage.groups, self._ties, self._whole, self.waiting)
+        self.groups, self.width = bind(self.model, groups), bound_width(groups)
         self.targets = self.weights.targets = [target for group in self.groups for target in group.targets]
         self.methods: Sequence[Method] = [Dense(self.groups)]
-        self.waiting = self._coverage.waiting
+
+    def trace(self, run: Run, *, is_final: bool = True) -> None:
+        """Find the channels that `Width` ties, before the first step. The methods start anew on them."""
+        was_shown = self.weights.are_shown
+        self.weights.hide()
+        try:
+            self._ties, self._whole = traced(self.model, run)
+            self._cover()
+            self.needs_trace = not is_final
+            if self.started:
+                self.start(self.schedule.origin)
+        finally:
+            if was_shown:
+                self.show(alone=True)
+        whole = {name: why for name, why in self.width.whole.items() if why != OUTPUTS} if self.width else {}
+        if whole and is_final:
+            warn(f"{self.width} leaves some layers at their full width. {explained(whole)}")
+
+    def _warn_if_untraced(self) -> None:
+        if self.width and self._ties is None:
+            warn(
+                f"{self.width} has seen no input yet, so these weights still have all their channels. Call "
+                "the model first, or give a LightningModule an example_input_array."
+            )
 
     def admit(self, optimizers: Iterable[Optimizer], position: Position) -> bool:
         """If frozen weights have joined an optimizer, start again with them for the rest of the run."""
         held = {id(p) for optimizer in optimizers for p in parameters_of(optimizer) if p.requires_grad}
         if joined := self._coverage.admit([name for name, p in self.waiting.items() if id(p) in held]):
             self._cover()
+            self.needs_trace = self.width is not None and (self.needs_trace or self._ties is None)
             if self.started:
                 self.start(position)
         return joined
@@ -312,6 +346,7 @@ class Compression:
 
     def record(self, *, resumable: bool = True) -> Record:
         """The setup, and under `"run"` all that resuming needs beside the feasible weights."""
+        self._warn_if_untraced()
         described = describe(self.groups, self.algorithm.description)
         if not resumable:
             return described
@@ -321,8 +356,10 @@ class Compression:
 
     def check_same_setup(self, saved: Record) -> None:
         """Refuse the record of another setup. Weights that had joined its run may be frozen again."""
-        if isinstance(saved, dict) and self._coverage.admit(saved.get("constraints", ())):
+        if isinstance(saved, dict) and (self._coverage.admit(saved.get("constraints", ())) or self.width):
+            self._ties, self._whole = recorded_ties(saved, self.model), {}
             self._cover()
+            self.needs_trace = self.width is not None and self._ties is None
         check_same_setup(saved, self.groups, self.algorithm.description)
 
     @torch.no_grad()

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from lightning_admm.core.copies import copied
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.training import health
 from lightning_admm.training.record import Record
@@ -62,18 +63,19 @@ class PlainLoop:
         compression.watch([optimizer])
         self.has_ended = self._has_stepped = False
         self._resumed: Record | None = None
+        self._targets = compression.targets
         self._places = self._where()
         model = compression.model
         self._handles = [
             model.register_load_state_dict_pre_hook(_ModelHook(self._before_loading)),
             model.register_load_state_dict_post_hook(_ModelHook(self._after_loading)),
         ]
-        if compression.batches.layers:
+        if compression.batches.layers or compression.needs_trace:
             hook = _ModelHook(torch.compiler.disable(self._before_forward))
             self._handles.append(model.register_forward_pre_hook(hook, with_kwargs=True, prepend=True))
 
     def _where(self) -> list[tuple[torch.device, torch.dtype]]:
-        return [(target.parameter.device, target.parameter.dtype) for target in self.compression.targets]
+        return [(target.parameter.device, target.parameter.dtype) for target in self._targets]
 
     def resume(self, state: Record) -> None:
         """Keep a state that was just loaded, in case the model's own is loaded after it."""
@@ -102,6 +104,13 @@ class PlainLoop:
             compression.weights.hide()
 
     def _before_forward(self, model: nn.Module, args: Any, kwargs: Any) -> None:
+        if self.compression.needs_trace:
+
+            def forward() -> Any:
+                own_args, own_kwargs = copied((args, kwargs))
+                return model.forward(*own_args, **own_kwargs)
+
+            self.compression.trace(forward)
         if model.training and torch.is_grad_enabled() and not self.compression.weights.are_shown:
             kind = self._places[0][0].type
             autocast = partial(
@@ -119,6 +128,11 @@ class PlainLoop:
         if self.compression.weights.are_shown:
             raise SetupError(
                 "The optimizer steps inside feasible(), whose end would undo that. Step outside it."
+            )
+        if self.compression.needs_trace:
+            raise SetupError(
+                "Width finds tied channels in a call of the model that Compression was given, and the loop "
+                "has made none. Give it the module that is called, or call that once before the first step."
             )
         if not self._has_stepped and self._where() != self._places:
             raise SetupError(

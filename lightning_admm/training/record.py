@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from torch import nn
+
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.patterns import listing
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
+from lightning_admm.width.bound import bound_width
+from lightning_admm.width.layers import tensors_of
+from lightning_admm.width.ties import Tie
 
 KEY = "lightning_admm"
 VERSION = 1
@@ -23,7 +28,18 @@ def describe(groups: Sequence[Group], method: str) -> Record:
     budgets = [[target.name for target in group.targets] for group in groups]
     layouts = {t.name: asdict(t.layout) for group in groups for t in group.targets if t.has_own_layout}
     described = {"version": VERSION, "method": method, "constraints": constraints, "groups": budgets}
+    if (width := bound_width(groups)) and width.found is not None:
+        described["ties"] = [tie.plain() for tie in width.found]
+        described["widths"] = [width.counts.get(tie, tie.size) for tie in width.found]
     return described | ({"layouts": layouts} if layouts else {})
+
+
+def recorded_ties(record: Record, model: nn.Module) -> list[Tie] | None:
+    """The tied channels that a run had found, if it had, and if they are this model's."""
+    if not (isinstance(record, dict) and "ties" in record):
+        return None
+    ties, names = [Tie.from_plain(plain) for plain in record["ties"]], tensors_of(model)
+    return ties if all(span.tensor in names for tie in ties for span in tie.spans) else None
 
 
 def recorded_layouts(record: Record, targets: Sequence[Target]) -> dict[Target, Layout]:
@@ -62,6 +78,8 @@ def check_same_setup(record: Record, groups: Sequence[Group], method: str) -> No
         )
     old, new = record.get("layouts", {}), now.get("layouts", {})
     differences += [f"{name} had other input_axes" for name in old | new if old.get(name) != new.get(name)]
+    if not differences and record.get("widths") != now.get("widths"):
+        differences.append(f"the widths were {record.get('widths')} and are now {now.get('widths')}")
     if record["method"] != now["method"]:
         differences.append(f"the method was {record['method']} and is now {now['method']}")
     if differences:

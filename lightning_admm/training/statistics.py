@@ -79,7 +79,7 @@ class RecentBatches:
             return
         sharded = any(shards.is_sharded(parameter) for parameter in self.model.parameters())
         exempt = [*self.statistics(), *(target.parameter for target in targets)]
-        with _restored(self.model, exempt), same_random_state(targets[0].parameter.device):
+        with restored(self.model, exempt), same_random_state(targets[0].parameter.device):
             for layer, training in self._modes:
                 layer.training = training and not isinstance(layer, _DropoutNd)
             with (
@@ -132,7 +132,7 @@ def _averaging(layers: Sequence[_NormBase]) -> Iterator[None]:
 
 
 @contextmanager
-def _restored(model: nn.Module, exempt: Iterable[Tensor]) -> Iterator[None]:
+def restored(model: nn.Module, exempt: Iterable[Tensor]) -> Iterator[None]:
     """Undo what the block does to the model's attributes, gradients and tensors, but for the exempt ones.
 
     A step may write to parameters too, as to a momentum encoder's.

@@ -32,6 +32,7 @@ from lightning_admm import (
     Sparse,
     StorageMonitor,
     Uniform,
+    Width,
     load_packed,
 )
 from lightning_admm.cli import main
@@ -55,6 +56,16 @@ CALLBACKS = {f"{m}-{c}": lambda m=m, c=c: [METHODS[m](c)] for m, c in SETUPS} | 
 RESUMED = ["mixed", "randomized", "balanced"]
 STRATEGIES = ["ddp", "fsdp"]
 SAVING = [*STRATEGIES, "fsdp-one-file"]
+
+
+def strategies_for(name):
+    return ["ddp"] if "Width" in name else STRATEGIES
+
+
+def sharded_under_width():
+    with pytest.raises(ADMMError) as error:
+        fit(Sharded(), ADMM(Width(0.5)), **on_ranks("fsdp", 2))
+    return str(error.value)
 
 
 def on_global_batches(name, strategy, ranks, folder=None, start=None, kind=Sharded, more=None):
@@ -236,7 +247,8 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def two(folder):
-    jobs = {("equal", n, s): (on_global_batches, n, s, 2) for n in CALLBACKS for s in STRATEGIES}
+    jobs = {("equal", n, s): (on_global_batches, n, s, 2) for n in CALLBACKS for s in strategies_for(n)}
+    jobs |= {"sharded-width": (sharded_under_width,)}
     jobs |= {("saved", s): (on_global_batches, "mixed", s, 2, f"two-{s}") for s in SAVING}
     jobs |= {("exact", n, s): (resumed_from_each_epoch, n, s) for n in RESUMED[:2] for s in SAVING}
     jobs |= {("ties", n): (with_other_seeds_and_many_ties, n) for n in RESUMED}
@@ -259,9 +271,13 @@ def two(folder):
 def test_two_ranks_equal_one_process(two, name):
     expected = on_global_batches(name, "single", 1)
     assert not torch.equal(expected[0]["net.0.bias"].float(), Net().net[0].bias)
-    for strategy in STRATEGIES:
+    for strategy in strategies_for(name):
         for result in two["equal", name, strategy]:
             assert_equal(result, expected, atol=1e-8)
+
+
+def test_width_refuses_a_sharded_model(two):
+    assert all("Use one device, or ddp" in text for text in two["sharded-width"])
 
 
 @pytest.mark.parametrize("name", RESUMED)

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from lightning_admm import ADMM, Binary, PackedExport, Pretraining, Sparse, StorageMonitor, load_packed
-from tests.cases import BUDGETS, CONVEX, SETS, exported_constraints, is_feasible
+from tests.cases import BUDGETS, CONVEX, SETS, WIDTHS, exported_constraints, is_feasible
 from tests.toys import (
     METHODS,
     SETUPS,
@@ -25,7 +25,7 @@ from tests.toys import (
 
 
 def test_every_exported_constraint_has_a_case():
-    assert exported_constraints() == {type(constraint) for constraint in SETS + BUDGETS + CONVEX}
+    assert exported_constraints() == {type(constraint) for constraint in SETS + BUDGETS + WIDTHS + CONVEX}
 
 
 @pytest.mark.parametrize("norm", [False, True])

@@ -1,0 +1,27 @@
+"""A limit on the width of a network."""
+
+from torch import Tensor
+
+from lightning_admm.constraints.base import Constraint
+from lightning_admm.errors import SetupError, check_number
+
+
+class Width(Constraint):
+    """Whole channels, tied across every layer that they pass through. `remove_channels` then cuts them out.
+
+    Each group of tied channels keeps about the same share, and at least one channel. The model's own
+    inputs and outputs keep their size, and so does whatever cannot be narrowed exactly.
+
+    Args:
+        density: The share of the prunable channels that stay, above 0 and up to 1.
+    """
+
+    def __init__(self, density: float) -> None:
+        check_number("density, the share of channels that stay,", density, 0, 1, exclusive=True)
+        self.density = density
+
+    def project(self, z: Tensor) -> Tensor:
+        raise SetupError(
+            f"{self} ties channels across layers, so it cannot project a tensor by itself. Give it to the "
+            "ADMM callback or to Compression. For the channels of one tensor, use Channels."
+        )
