@@ -20,7 +20,7 @@ def trainable(module: nn.Module) -> set[str]:
     return {name for name, parameter in parameters_of(module).items() if parameter.requires_grad}
 
 
-class Flat:
+class FlatParameters:
     """The named parameters of a module, joined in its order and in at least single precision."""
 
     def __init__(self, module: nn.Module, names: Collection[str]) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_admm.decentralized import collectives
-from lightning_admm.decentralized.flat import Flat, trainable
+from lightning_admm.decentralized.flat import FlatParameters, trainable
 from lightning_admm.decentralized.methods import GossipMethod
 from lightning_admm.decentralized.rates import RateFollower
 from lightning_admm.errors import DivergenceError, warn
@@ -25,7 +25,7 @@ class Replica:
 
     def __init__(self, module: nn.Module, start: Callable[[Tensor], GossipMethod]) -> None:
         self.module, self._start = module, start
-        self._flat = Flat(module, trainable(module))
+        self._flat = FlatParameters(module, trainable(module))
         self._hidden: dict[str, Tensor] | None = None
         self._rates = RateFollower()
         self._begin(self._average(), 0, 0)
@@ -93,7 +93,7 @@ class Replica:
 
     def resume(self, state: Mapping[str, Any], neighbours: list[Tensor]) -> None:
         """Go on from `state`, unless the module's weights are not the average that was saved with it."""
-        self._flat = Flat(self.module, state["names"])
+        self._flat = FlatParameters(self.module, state["names"])
         loaded, start = self._flat.snapshot(), self._flat.read()
         if start.shape == state["public"].shape:
             self._begin(start, *state["counts"])
@@ -111,7 +111,7 @@ class Replica:
 
     def _restart(self) -> None:
         """Begin again with zero duals. A parameter that has once joined x stays in it."""
-        self._flat = Flat(self.module, self._flat.parameters.keys() | trainable(self.module))
+        self._flat = FlatParameters(self.module, self._flat.parameters.keys() | trainable(self.module))
         self._begin(self._average(), self.run.exchange.iteration, self.run.exchange.bytes_sent)
 
     def _begin(self, start: Tensor, iteration: int, bytes_sent: int) -> None:

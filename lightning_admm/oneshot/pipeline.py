@@ -23,7 +23,7 @@ from lightning_admm.oneshot.allocation import Allocation, allocation_for, correc
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Scratch
-from lightning_admm.oneshot.capture.stage import Stage
+from lightning_admm.oneshot.capture.stage import DeviceStage
 from lightning_admm.oneshot.curvature import Curvature, curvatures
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
@@ -64,7 +64,7 @@ def compress(
     is_inference = any(parameter.is_inference() for parameter in model.parameters())
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
-    stage = Stage(model, device)
+    stage = DeviceStage(model, device)
     with (
         torch.inference_mode(is_inference),
         eager("force_eager"),

@@ -1,5 +1,7 @@
 """Under `WeightAveraging`, the projection of the average is measured and shipped."""
 
+from pathlib import Path
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import WeightAveraging
@@ -14,6 +16,11 @@ from tests.toys import Net, Plain, Recorder, fit, loaders, make_trainer, scores,
 def test_the_average_takes_double_precision():
     fit(module := Net(), ema(), ADMM(Binary()), precision="64-true", max_epochs=1)
     assert is_feasible(Binary(), weights(module))
+
+
+def test_the_average_meets_a_byte_budget():
+    fit(Net(), ema(), ADMM(ByteBudget(1900)), PackedExport(), max_epochs=1, limit_val_batches=0)
+    assert 1500 < Path("model.safetensors").stat().st_size <= 1900
 
 
 def ema():
@@ -36,7 +43,7 @@ def test_the_end_is_the_projection_of_a_plain_loops_average(rho, order):
 
 @pytest.mark.parametrize(
     ("constraint", "rho"),
-    [(Uniform(3), "auto"), (Sparse(0.3), "auto"), (ByteBudget(1900), "auto"), (Binary(), 0.05)],
+    [(Uniform(3), "auto"), (Sparse(0.3), "auto"), (Binary(), 0.05)],
     ids=str,
 )
 def test_validation_checkpoints_and_file_agree_and_resume_exactly(constraint, rho):

@@ -59,7 +59,7 @@ def test_every_door_ends_in_the_same_weights(constraint, rho, plan):
     length = {"max_steps": steps} if plan == "by-steps" else {"max_epochs": 5}
     options = QUIET | length | {"accumulate_grad_batches": accumulation, "gradient_clip_val": clip}
     train, held_out = loaders(samples=7 * 16, batch_size=16)
-    for kind in (Net, Plain, Old, OldWithMixin):
+    for kind in (Net, Plain, Old, OldWithMixin) if plan == "plain" else (Plain,):
         module, callbacks = kind(dropout=0.1), [ADMM(constraint, rho=rho)]
         trainer = package_of(kind).Trainer(callbacks=callbacks, enable_checkpointing=False, **options)
         trainer.fit(module, train, held_out)

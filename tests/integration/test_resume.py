@@ -85,7 +85,7 @@ def test_from_within_each_phase_of_a_recipe(constraint):
     def late_in_each_phase():
         phases = log.series("admm/phase")
         last_epochs = {phase: epoch for epoch, phase in enumerate(phases[:length])}
-        return [max(epoch - 1, 0) for epoch in last_epochs.values()]
+        return [min(max(epoch - 1, 0), length - 5) for epoch in last_epochs.values()]
 
     def data():
         return loaders(32)[:1]

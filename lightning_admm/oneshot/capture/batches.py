@@ -13,7 +13,7 @@ from lightning_admm.core.copies import tensors_in
 from lightning_admm.core.readings import Call, Reading, readings, signature_of
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot.capture.scratch import Scratch, StoredBatch
-from lightning_admm.oneshot.capture.stage import Stage
+from lightning_admm.oneshot.capture.stage import DeviceStage
 
 MOST_BATCHES = 4096
 
@@ -21,7 +21,7 @@ MOST_BATCHES = 4096
 class Calls(Sequence[Call]):
     """The model's arguments for each batch. They wait on disk, and each look at one gives a new copy."""
 
-    def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, stage: Stage) -> None:
+    def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, stage: DeviceStage) -> None:
         self._model, self.stage = model, stage
         self._batches = _stored(batches, scratch)
         self._readings: list[Reading] = []

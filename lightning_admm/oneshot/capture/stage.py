@@ -47,7 +47,7 @@ def _checked(model: nn.Module, device: torch.device | str | int) -> torch.device
     return probe.device
 
 
-class Stage(TorchFunctionMode):
+class DeviceStage(TorchFunctionMode):
     """Where the work happens. Enter `hosting` first, so that other function modes see the real weights.
 
     Attributes:
