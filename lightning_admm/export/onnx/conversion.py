@@ -20,7 +20,7 @@ from lightning_admm.export.onnx.unpacking import unpack_at_load
 from lightning_admm.export.onnx.weights import layers_of, weights_in
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.scratch import Scratch
-from lightning_admm.oneshot.capture.stage import Stage
+from lightning_admm.oneshot.capture.stage import DeviceStage
 
 _LARGEST_ROUNDING = 0.2
 _CANNOT_RUN = "ONNX Runtime cannot run this model on the CPU, where float32 has the most operators"
@@ -45,7 +45,7 @@ def convert(
     with ExitStack() as stack:
         calls = None
         if calibration is not None:
-            calls = Calls(model, calibration, stack.enter_context(Scratch()), Stage(model))
+            calls = Calls(model, calibration, stack.enter_context(Scratch()), DeviceStage(model))
         graph, inputs, expected, parameters = traced(model, call, inputs)
         batches = None if calls is None else Batches(model, calls, inputs, graph.graph)
         try:
