@@ -25,8 +25,20 @@ SEED_FILE = Path(__file__).parents[1] / "tests" / "fixtures" / "packed_v1.safete
 MAX_BYTES = 1 << 24
 CAUSES = ("is cut short", "is damaged", "newer format", "not a packed file", "above the limit")
 NUMBERS = [-(2**63), -(2**20), -1, 0, 1, 2, 3, 4, 7, 8, 32, 62, 63, 64, 65, 255, 2**20, 2**31, 2**62, 2**64]
-WORDS = ["", "raw", "grid", "palette", "gaps", "channels", "n:m", "-0", "bool", "uint8", "int64", "bfloat16"]
-WORDS += ["complex128", "float8_e5m2", "float64", "U8", "F64", "F4", "C64", "BOOL", "__packed__", "\ud800"]
+WORDS = ["", "raw", "grid", "int", "palette", "gaps", "channels", "n:m", "-0", "bool", "uint8", "int64"]
+WORDS += [
+    "bfloat16",
+    "complex128",
+    "float8_e5m2",
+    "float64",
+    "U8",
+    "F64",
+    "F4",
+    "C64",
+    "BOOL",
+    "__packed__",
+    "\ud800",
+]
 ODDITIES = [
     None,
     True,
@@ -152,9 +164,11 @@ def outcome(path: Path, expected: list[Any] | None) -> str:
 
 def fuzz(folder: Path, seed: int, cases: int) -> Counter[str]:
     """Run this many cases and count their outcomes. A failing file stays in the folder."""
-    rng, original, path = random.Random(seed), SEED_FILE.read_bytes(), folder / "case.safetensors"
-    expected, outcomes = fingerprint(load_packed(SEED_FILE)), Counter[str]()
+    rng, path, outcomes = random.Random(seed), folder / "case.safetensors", Counter[str]()
+    files = sorted(SEED_FILE.parent.glob("packed_v*.safetensors"))
+    originals = [(file.read_bytes(), fingerprint(load_packed(file))) for file in files]
     for _ in range(cases):
+        original, expected = rng.choice(originals)
         forged = rng.random() < 0.7
         path.write_bytes(forge(original, rng) if forged else damage(original, rng))
         start = time.process_time()

@@ -22,12 +22,12 @@ admm:
   init_args:
     constraints:
       "network.conv1.*": &eight_bits
-        class_path: lightning_admm.Uniform
+        class_path: lightning_admm.Int
         init_args:
           bits: 8
       "network.fc.*": *eight_bits
       "*":
-        class_path: lightning_admm.Uniform
+        class_path: lightning_admm.Int
         init_args:
           bits: 4
 trainer:

@@ -25,6 +25,9 @@ from lightning_admm import (
 )
 from lightning_admm.storage import measure
 
+_HALVES = torch.arange(1, 0x7C00, dtype=torch.int16).view(torch.float16)
+PORTABLE_STEPS = _HALVES[_HALVES.bfloat16().half() == _HALVES].double()
+
 
 def groups_of(w, scale):
     rows = w.flatten(1) if w.ndim > 1 else w[None]
@@ -47,8 +50,7 @@ def on_odd_levels(values, top, fixed):
 
 def on_integers(values, grid):
     """Whether some step that both half-precision types hold gives the values, with codes in range."""
-    steps = torch.arange(1, 0x7C00, dtype=torch.int16).view(torch.float16)
-    steps = steps[steps.bfloat16().half() == steps].double()[:, None]
+    steps = PORTABLE_STEPS[:, None]
     values, half = torch.cat([values.unique(), values.new_zeros(1)]), 2 ** (grid.bits - 1)
     codes = (values.double() / steps).round()
     if grid.symmetric:

@@ -15,9 +15,9 @@ PATTERNS = {"model.layers.*": Int(4, scale=32)}
 CONTEXT, CALIBRATION = 512, 16
 
 
-def load_model(packed: Path | None = None) -> nn.Module:
-    """The model in float32: the original, or with the weights of a packed file."""
-    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32).eval()
+def load_model(packed: Path | None = None, dtype: torch.dtype = torch.float32) -> nn.Module:
+    """The original model, or one with the weights of a packed file."""
+    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=dtype).eval()
     if packed is not None:
         model.load_state_dict(load_packed(packed))
     return model

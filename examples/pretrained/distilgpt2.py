@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lightning_admm import Joint, NofM, Uniform, compress, save_packed
+from lightning_admm import Int, Joint, NofM, compress, save_packed
 
 NAME, CONTEXT = "distilbert/distilgpt2", 256
 
@@ -36,6 +36,6 @@ def perplexity() -> float:
 
 before = perplexity()
 # The pattern leaves out the embedding, which is also the output layer.
-print(compress(model, calibration.split(4), {"transformer.h.*": Joint(NofM(2, 4), Uniform(4))}))
+print(compress(model, calibration.split(4), {"transformer.h.*": Joint(NofM(2, 4), Int(4))}))
 print(f"Perplexity on held-out text: {before:.1f} before, {perplexity():.1f} after")
 print(f"distilgpt2.safetensors: {save_packed(model, 'distilgpt2.safetensors').file_bytes:,} bytes")

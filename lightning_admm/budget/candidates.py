@@ -11,13 +11,14 @@ from torch import Tensor
 from lightning_admm.budget.options import AS_IT_IS, LOWEST_DENSITY, Option, smallest_option
 from lightning_admm.budget.sensitivity import sensitivity
 from lightning_admm.budget.sizes import Slot
-from lightning_admm.constraints import Grid
+from lightning_admm.constraints import Grid, Int
 from lightning_admm.constraints.sparsity import saliency
 from lightning_admm.constraints.tensors import in_units, least_squares_scales, widen
 from lightning_admm.storage.bits import packed_size
 from lightning_admm.storage.gaps import encode_gaps
 
 _LEVELS = (2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
+_INT_LEVELS = (16, 32, 64, 128, 256)
 _LEVELS_WHEN_SPARSE = (2, 4, 6, 8, 12, 16, 32)
 _TRIED_DENSITIES = (LOWEST_DENSITY, 0.005, 0.012, 0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.5, 0.62, 0.74, 0.86)
 _DENSITIES = np.geomspace(LOWEST_DENSITY, _TRIED_DENSITIES[-1], 400)
@@ -46,6 +47,7 @@ def candidates_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_
     sample = _Sample(z, importance, slot)
     estimates = [(AS_IT_IS, float(size_as_it_is), 0.0)]
     for scale in ("tensor", "channel")[: 1 + (sample.channels > 1)]:
+        estimates += [sample.dense(Option(levels, scale, is_int=True)) for levels in _INT_LEVELS]
         estimates += [sample.dense(Option(levels, scale)) for levels in _LEVELS]
         estimates += [each for levels in _LEVELS_WHEN_SPARSE for each in sample.sparse(Option(levels, scale))]
     options, sizes, errors = zip(*estimates, strict=True)
@@ -57,10 +59,12 @@ def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:
     """The weighted squared error of each row, near its best scale."""
     sizes = rows.abs() * (weights > 0)
     mean_squares = (weights * rows.square()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-    clipped = mean_squares.sqrt_().nan_to_num_() * (0.6 + 0.5 * math.log2(grid.largest_code + 1))
+    # An `Int` grid is that of odd codes with as many levels, moved by half a step.
+    top, unit = (grid.level_count - 1, 2) if isinstance(grid, Int) else (grid.largest_code, 1)
+    clipped = mean_squares.sqrt_().nan_to_num_() * (0.6 + 0.5 * math.log2(top + 1))
     errors = []
     for reach in (clipped, sizes.amax(1, keepdim=True))[: 1 + (grid.largest_code > 3)]:
-        scales = reach / grid.largest_code
+        scales = reach / top * unit
         for _ in range(3 if grid.largest_code <= 3 else 2):
             codes = grid.nearest_codes(in_units(rows, scales))
             scales = least_squares_scales(rows, codes, weights)
@@ -115,7 +119,7 @@ class _Sample:
 
     def dense(self, option: Option) -> tuple[Option, float, float]:
         scales = self.channels if option.scale == "channel" else 1
-        size = packed_size(self.size, option.levels) + scales * self.slot.dtype.itemsize
+        size = packed_size(self.size, option.levels) + scales * self.slot.run_bytes(option.grid())
         error = float(self._errors(option, self.weights[None])) * self.error_unit
         return option, size + self._description(size, option.levels, sparse=False), error
 

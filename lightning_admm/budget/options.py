@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from lightning_admm.constraints import Binary, Constraint, Grid, Joint, Sparse, Ternary, Uniform
+from lightning_admm.constraints import Binary, Constraint, Grid, Int, Joint, Sparse, Ternary, Uniform
 
 
 class Levels(Uniform):
@@ -20,17 +20,21 @@ class Option(NamedTuple):
         levels: How many values a kept weight can take. With 0, the layer is left as it is.
         scale: Which weights share a scale.
         count: How many weights are kept, or 0 for all.
+        is_int: Whether the grid is an `Int`, whose levels are a power of two.
     """
 
     levels: int = 0
     scale: str = "channel"
     count: int = 0  # type: ignore[assignment]
+    is_int: bool = False
 
     def grid(self) -> Grid:
         """The grid of the kept weights."""
         if self.levels <= 3:
             return Binary(self.scale) if self.levels == 2 else Ternary(self.scale)
         bits = self.levels.bit_length() - 1
+        if self.is_int:
+            return Int(bits, scale=self.scale)
         return Uniform(bits, self.scale) if self.levels == 2**bits else Levels(self.levels, self.scale)
 
     def constraint(self) -> Constraint | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.constraints import Channels, Constraint, Grid, NofM, Sparse, Sparsity, Ternary
+from lightning_admm.constraints import Channels, Constraint, Grid, Int, NofM, Sparse, Sparsity
 from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.sparsity import share_of
 from lightning_admm.core.targets import Group, Target, known_grids
@@ -17,6 +17,7 @@ from lightning_admm.storage.container import serialize
 from lightning_admm.storage.elements import MANIFEST_NAMES, SAFETENSORS_NAMES
 from lightning_admm.storage.manifest import PACKED_ENTRY, to_json
 from lightning_admm.storage.state import on_cpu, state_of
+from lightning_admm.storage.values import STEP_BYTES
 
 _ALIGNMENT = 7
 # The packer takes a plan with fewer sections if it is at most this much larger, and a palette has two values.
@@ -74,14 +75,17 @@ class Slot:
             self.dense if packed is None else self.packed(packed.stored_bytes, packed.describe()["encoding"])
         )
 
+    def run_bytes(self, grid: Grid) -> int:
+        """The most that a run's scale and zero point take."""
+        return STEP_BYTES + grid.has_zero_points if isinstance(grid, Int) else self.dtype.itemsize
+
     def most(self, constraint: Constraint, shape: torch.Size, pool: int) -> int:
         """The most that it takes in this set, which sees it in this shape among `pool` weights."""
         sparsity, grid, count = constraint.sparsity_part, constraint.grid_part, shape.numel()
         kept = _most_kept(sparsity, shape, pool) if sparsity else count
         size = _most_for_positions(min(kept, count // 2), count) if sparsity else 0
         if grid and grid.scale is not None:
-            levels = 3 if isinstance(grid, Ternary) else grid.largest_code + 1
-            size += packed_size(kept, levels) + min(kept, _runs(grid, shape)) * self.dtype.itemsize
+            size += packed_size(kept, grid.level_count) + min(kept, _runs(grid, shape)) * self.run_bytes(grid)
         else:
             size += kept * self.dtype.itemsize
         widest = [

@@ -1,4 +1,4 @@
-"""Constraints as people write them in a config: `Uniform(4)`, `None`, or a misspelt name."""
+"""Constraints as people write them in a config: `Int(4)`, `None`, or a misspelt name."""
 
 import ast
 import inspect
@@ -60,7 +60,7 @@ def _one(value: Any, where: str) -> Any:
     except (SyntaxError, TypeError, ValueError) as error:
         cause = f" ({error})" if isinstance(error, TypeError) else ""
         raise SetupError(
-            f"The constraint {value}{where} cannot be read{cause}. Write it as in Uniform(4) or "
+            f"The constraint {value}{where} cannot be read{cause}. Write it as in Int(4) or "
             "\"Binary(scale='tensor')\", in quotes if it holds a comma."
         ) from error
 

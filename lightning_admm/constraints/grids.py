@@ -53,6 +53,11 @@ class Grid(Constraint):
     def grid_part(self) -> "Grid":
         return self
 
+    @property
+    def level_count(self) -> int:
+        """How many values the weights of one run can take, if the scale is fitted."""
+        return self.largest_code + 1
+
     @abstractmethod
     def nearest_codes(self, units: Tensor) -> Tensor:
         """The code nearest to each entry, for a scale of 1."""
@@ -179,6 +184,10 @@ class Binary(Grid):
 
 class Ternary(Grid):
     """Weights 0 and ±a. The projection is exact."""
+
+    @property
+    def level_count(self) -> int:
+        return 3
 
     def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
         return torch.add(units, 0.5, out=out).floor_().clamp_(-1, 1)

@@ -7,7 +7,7 @@ from lightning_admm.constraints.base import overrides
 from lightning_admm.constraints.grids import Grid
 from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.scales import CLIPPING_RATIOS, best_scales
-from lightning_admm.constraints.steps import SMALLEST_STEP, exact_steps, portable
+from lightning_admm.constraints.steps import SMALLEST_STEP, centres, exact_steps, portable
 from lightning_admm.constraints.tensors import from_runs
 from lightning_admm.errors import SetupError, check_number
 
@@ -40,6 +40,10 @@ class Int(Grid):
         self.bits, self.symmetric, self.largest_code = int(bits), symmetric, 2 ** (int(bits) - 1)
         self.has_zero_points = not symmetric
 
+    @property
+    def level_count(self) -> int:
+        return 2 * self.largest_code
+
     def nearest_codes(self, units: Tensor) -> Tensor:
         if self.symmetric:
             return self._signed_codes_(units + 0.5)
@@ -47,6 +51,9 @@ class Int(Grid):
         units = units.clamp(-span, span)
         lowest = _lowest_codes(units, span)
         return units.add_(0.5).floor_().clamp_(lowest, lowest + span)
+
+    def codes(self, z: Tensor, scales: Tensor) -> Tensor:
+        return super().codes(centres(z), scales)
 
     def round_units_(self, units: Tensor) -> Tensor:
         if self.symmetric and not overrides(self, Int, "nearest_codes"):

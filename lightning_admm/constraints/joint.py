@@ -25,7 +25,7 @@ class Joint(Constraint):
         if not (isinstance(sparsity, Sparsity) and isinstance(grid, Grid)):
             raise SetupError(
                 f"Joint got {sparsity!r} and {grid!r}. Give it a sparsity and then a grid, "
-                "as in Joint(NofM(2, 4), Uniform(4))."
+                "as in Joint(NofM(2, 4), Int(4))."
             )
         self.sparsity, self.grid = sparsity, grid
 

@@ -21,6 +21,16 @@ def portable(steps: Tensor) -> Tensor:
     return steps.clamp(SMALLEST_STEP, LARGEST_STEP).bfloat16().half().to(steps.dtype)
 
 
+def centres(weights: Tensor) -> Tensor:
+    """The middle of the numbers that round to each weight, in at least single precision.
+
+    Twice as many round to a power of two from above as from below. In bfloat16 that can exceed half a step.
+    """
+    if weights.dtype != torch.bfloat16:
+        return widen(weights)
+    return widen(weights) * (1 + 2.0**-10 * (weights.view(torch.int16) & 0x7F == 0))
+
+
 def exact_steps(rows: Tensor, rounding: Callable[[Tensor], Tensor], largest_code: int) -> Tensor | None:
     """A portable step for each row at which `rounding` gives it back bit for bit; None if a row has none.
 
@@ -47,7 +57,7 @@ def _first_fit(rows: Tensor, guesses: Tensor, rounding: Callable[[Tensor], Tenso
     """The first of each row's guesses that gives it back, or zero. Its first entries screen them."""
 
     def fits(values: Tensor, steps: Tensor) -> Tensor:
-        codes = rounding(in_units(widen(values), steps))
+        codes = rounding(in_units(centres(values), steps))
         return (dequantize(codes, steps).to(rows.dtype) == values).all(-1)
 
     hopeful = fits(rows[:, None, :_SCREENED_COLUMNS], guesses[..., None])

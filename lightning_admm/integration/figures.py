@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_admm.constraints import Constraint
-from lightning_admm.constraints.grids import Grid
+from lightning_admm.constraints import Constraint, Grid, Int
+from lightning_admm.constraints.steps import SMALLEST_STEP
 
 BINS = 101
 MOST_CELLS = 400
@@ -37,7 +37,7 @@ def in_grid_units(weights: Weights) -> tuple[Tensor, Tensor] | None:
     if not isinstance(grid, Grid):
         return None
     scales = grid.decode(torch.ones_like(y), grid.scales(y, y != 0)).float()
-    used = scales > 0
+    used = scales > (SMALLEST_STEP if isinstance(grid, Int) else 0)  # a run of zeros has no scale of its own
     return (weights.x[used] / scales[used], (y[used] / scales[used]).round()) if used.any() else None
 
 

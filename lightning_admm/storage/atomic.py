@@ -47,7 +47,7 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
-    _sync_folder(target.parent)
+    sync(target.parent)
 
 
 def check_writable(path: AnyPath) -> None:
@@ -123,10 +123,10 @@ def _nearest_existing(target: Path) -> Path:
     return next((parent for parent in target.parents if parent.exists()), target.parent)
 
 
-def _sync_folder(folder: Path) -> None:
-    """Make the new name outlast a power cut, where the system can sync a folder."""
+def sync(path: Path) -> None:
+    """Make a file's bytes or a folder's names outlast a power cut, where the system can."""
     with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

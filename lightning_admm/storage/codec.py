@@ -15,8 +15,8 @@ from lightning_admm.storage.manifest import Packed, Section, to_json
 from lightning_admm.storage.positions import Positions, candidate_positions, decode_positions
 from lightning_admm.storage.values import Values, candidate_values, decode_values
 
-_PARAMETER_COUNTS = {"channels": 3, "n:m": 3, "gaps": 2, "raw": 0, "grid": 5, "palette": 1, "-0": 2}
-_GRAMMAR = re.compile(r"(channels |n:m )?(gaps )?(raw|grid|palette)( -0)?")
+_PARAMETER_COUNTS = {"channels": 3, "n:m": 3, "gaps": 2, "raw": 0, "grid": 5, "int": 5, "palette": 1, "-0": 2}
+_GRAMMAR = re.compile(r"(channels |n:m )?(gaps )?(raw|grid|int|palette)( -0)?")
 _TOO_SMALL_TO_GAIN = 80
 _SECTION_OVERHEAD = 16
 # Down to these densities, the label counts zero as one of a grid's levels.
@@ -41,6 +41,11 @@ def encode(tensor: Tensor, known: GridForm | None = None) -> Packed | None:
     where, what = min(plans, key=lambda plan: _cost(*plan))
     packed = Packed(tuple(tensor.shape), tensor.dtype, (*where.sections, what.encode(where), *signs))
     return packed if packed.stored_bytes + len(to_json(to_json(packed.describe()))) < tensor.nbytes else None
+
+
+def version_of(packed: Packed) -> int:
+    """The first version of the format that has all of its codecs."""
+    return 2 if any(section.codec == "int" for section in packed.sections) else 1
 
 
 def as_bytes(tensor: Tensor) -> Packed:
@@ -77,7 +82,7 @@ def label(packed: Packed) -> str:
             return "constant"
         if what == "binary" and density >= _SPARSEST_TERNARY:
             return "ternary"
-        if "grid" in used and used["grid"][3] == 1 and density >= _SPARSEST_LATTICE:
+        if ("int" in used or ("grid" in used and used["grid"][3] == 1)) and density >= _SPARSEST_LATTICE:
             return what
     return " + ".join(filter(None, (where, what))) or "dense"
 
@@ -93,7 +98,7 @@ def _positions_label(used: dict[str, tuple[int, ...]]) -> str:
 def _values_label(used: dict[str, tuple[int, ...]]) -> str:
     if "raw" in used:
         return ""
-    levels = used["grid"][4] if "grid" in used else used["palette"][0]
+    levels = (used.get("grid") or used.get("int") or used["palette"])[-1]
     if levels == 1:
         return "constant"
     if "palette" in used:

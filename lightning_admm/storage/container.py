@@ -17,7 +17,8 @@ from lightning_admm.storage.elements import SAFETENSORS_NAMES, Bytes, bytes_of
 from lightning_admm.storage.manifest import checked_shape, to_json
 from lightning_admm.storage.paths import AnyPath, local_copy, locate
 
-VERSION = 1
+VERSION = 2
+"""The latest version. A file names the first that can hold it, so that older readers open all they can."""
 METADATA_KEY = "lightning_admm"
 DTYPES = {name: dtype for dtype, name in SAFETENSORS_NAMES.items()}
 
@@ -35,13 +36,13 @@ class Entry(NamedTuple):
     data: Bytes
 
 
-def serialize(fields: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> bytes:
+def serialize(fields: Mapping[str, Any], tensors: Mapping[str, Tensor], version: int = 1) -> bytes:
     """The file that holds these contiguous tensors, and a manifest with these fields."""
     entries = {
         name: Entry(SAFETENSORS_NAMES[tensor.dtype], list(tensor.shape), bytes_of(tensor).data)
         for name, tensor in tensors.items()
     }
-    text = to_json({"version": VERSION, "checksum": _BLANK, **fields})
+    text = to_json({"version": version, "checksum": _BLANK, **fields})
     text = text.replace(_BLANK, _checksum(text, entries), 1)
     return safetensors.torch.save(_unshared(tensors), metadata={METADATA_KEY: text})
 
@@ -78,7 +79,7 @@ def read(path: AnyPath, max_bytes: int) -> tuple[dict[str, Any], dict[str, Entry
         )
     require(entries is not None, "its header does not match its data")
     require(intact, "its checksum does not match")
-    require(type(version) is int and version == VERSION, "its version is not valid")
+    require(type(version) is int and version >= 1, "its version is not valid")
     return manifest, entries or {}, size
 
 

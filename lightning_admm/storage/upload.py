@@ -5,7 +5,8 @@ import glob
 import posixpath
 import secrets
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from io import SEEK_END, BytesIO
 from typing import Any, BinaryIO
 
@@ -19,12 +20,20 @@ def upload(content: BinaryIO, target: Url) -> None:
 
     fsspec's transactions would not do: many file systems ignore them, and keep what a failed write sent.
     """
+    with staged_upload(content, target):
+        pass
+
+
+@contextmanager
+def staged_upload(content: BinaryIO, target: Url) -> Iterator[None]:
+    """`upload`, with the block between the sending and the naming. After an error the target is as it was."""
     with target.store() as (fs, key):
         draft = _draft_beside(key)
         with suppress(Exception):  # Object stores have no folders, and the write reports any real fault.
             fs.makedirs(posixpath.dirname(key), exist_ok=True)
         try:
             _send(fs, content, draft)
+            yield
             _publish(fs, content, draft, key)
         finally:
             with suppress(Exception):

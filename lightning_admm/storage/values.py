@@ -1,4 +1,4 @@
-"""Say what the kept entries are: their own bytes, codes on a grid, or indices into a palette."""
+"""Say what the kept entries are: their own bytes, codes and steps, or indices into a palette."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
-from lightning_admm.constraints.tensors import Layout, to_runs
+from lightning_admm.constraints.tensors import Layout, from_runs, to_runs
 from lightning_admm.storage.bits import pack_digits, packed_size, require, unpack_digits
 from lightning_admm.storage.elements import FLOATS, Bytes, chunks, distinct, patterns_of, tensor_from
 from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, find_grid
+from lightning_admm.storage.integers import find_integers
 from lightning_admm.storage.manifest import Section
 from lightning_admm.storage.positions import Positions
 from lightning_admm.storage.views import (
@@ -24,6 +25,9 @@ from lightning_admm.storage.views import (
 )
 
 _LARGEST_PALETTE = 256
+_LARGEST_INT_CODE = 1 << 9
+STEP_BYTES = 2
+"""What a step of an `Int` grid takes, whatever the tensor's dtype."""
 
 
 class Values(Protocol):
@@ -46,6 +50,13 @@ def candidate_values(tensor: Tensor, known: GridForm | None) -> list[Values]:
         candidates.append(on_grid := _OnGrid(*grid))
         if on_grid.grid.group is None:  # with one step, only a palette of fewer entries can win
             limit = min(limit, on_grid.alphabet(with_zero=False)[2] - 1)
+    # Steps cannot shrink if there is only one, nor can the odd codes of a grid with short steps.
+    is_settled = grid and (
+        (on_grid.odd and tensor.element_size() == STEP_BYTES) or on_grid.is_one_byte_lattice
+    )
+    if not is_settled and (integers := find_integers(tensor, known, grid)):
+        layout, centered = integers[0], integers[1].centered()
+        candidates += [_OnIntegers(layout, centered, by_run=by_run) for by_run in (False, True)]
     palette = distinct(patterns, limit)
     if palette is not None and len(palette):
         candidates.append(_Palette(patterns, palette))
@@ -59,6 +70,8 @@ def decode_values(
     codec, parameters, data = section
     if codec == "grid":
         return _decode_grid(data, shape, dtype, kept, *parameters)
+    if codec == "int":
+        return _decode_integers(data, shape, dtype, kept, *parameters)
     count, item = _count(kept, math.prod(shape)), f"V{dtype.itemsize}"
     if codec == "raw":
         require(len(data) == count * dtype.itemsize, "the values have the wrong length")
@@ -103,6 +116,11 @@ class _OnGrid:
         self.low, self.high = int(self.codes.min()), int(self.codes.max())
         self.odd = all(np.count_nonzero(part & 1) == np.count_nonzero(part) for part in chunks(self.codes))
 
+    @property
+    def is_one_byte_lattice(self) -> bool:
+        """Whether it has one step, and codes no wider than those of an `Int` grid."""
+        return self.grid.group is None and self.high - self.low < _LARGEST_PALETTE
+
     def alphabet(self, *, with_zero: bool) -> tuple[int, int, int]:
         """The lowest code, the distance between codes, and how many there are."""
         if with_zero or not self.odd:
@@ -126,25 +144,100 @@ class _OnGrid:
         return _gather(patterns_of(self.grid.steps), occupied)
 
 
+class _OnIntegers:
+    """Steps in bfloat16, and codes counted from the lowest: that of each run, or one for all."""
+
+    def __init__(self, layout: Layout, grid: QuantizedTensor, *, by_run: bool) -> None:
+        self.layout, self.grid, self.runs = layout, grid, to_runs(grid.codes, grid.group)
+        self.shape = block_shape(layout.unswap(grid.codes.to("meta")).shape)
+        lowest, highest = self.runs.amin(1, keepdim=True), self.runs.amax(1, keepdim=True)
+        self.low = int(lowest.min())
+        self.levels = int((highest - (lowest if by_run else self.low)).max()) + 1
+        self.offsets = (highest - (self.levels - 1) - self.low).clamp_min(0)
+        self.radix = int(self.offsets.max()) + 1
+
+    def size(self, positions: Positions) -> int:
+        runs, count = (
+            _count(self._occupied(positions), len(self.runs)),
+            _count(positions.kept, math.prod(self.shape)),
+        )
+        return runs * STEP_BYTES + packed_size(runs, self.radix) + packed_size(count, self.levels)
+
+    def encode(self, positions: Positions) -> Section:
+        occupied = self._occupied(positions)
+        digits = self.layout.unswap(from_runs(self.runs - self.offsets - self.low, self.grid.codes.shape))
+        data = _gather(patterns_of(self.grid.steps.bfloat16()), occupied).tobytes()
+        data += pack_digits(_gather(self.offsets.flatten().numpy(), occupied), self.radix)
+        data += pack_digits(_gather(digits.flatten().numpy(), positions.kept), self.levels)
+        parameters = (layout_number(self.layout), self.grid.group or 0, self.low, self.radix, self.levels)
+        return Section("int", parameters, data)
+
+    def _occupied(self, positions: Positions) -> np.ndarray | None:
+        return _occupied_runs(positions.kept, self.shape, self.layout, self.grid.group)
+
+
+class _Runs:
+    """The runs of a tensor that is being decoded. Those that keep an entry are listed in the file."""
+
+    def __init__(
+        self, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, number: int, length: int
+    ) -> None:
+        self.layout, self.group, self.block = (
+            numbered_layout(number, shape),
+            length or None,
+            block_shape(shape),
+        )
+        outputs, inputs, kernel = swapped_shape(shape, self.layout)
+        require(dtype in FLOATS and 0 <= length <= inputs * kernel, "a grid does not fit its tensor")
+        self.occupied = _occupied_runs(kept, self.block, self.layout, self.group)
+        self.listed = _count(self.occupied, outputs * -(-inputs * kernel // length) if length else 1)
+
+    def steps(self, data: Bytes, dtype: torch.dtype) -> Tensor:
+        """The column of all steps, from the start of the data."""
+        end = self.listed * dtype.itemsize
+        require(end <= len(data), "scales are missing")
+        return tensor_from(_scatter(np.frombuffer(data[:end], f"u{dtype.itemsize}"), self.occupied), dtype)[
+            :, None
+        ]
+
+    def values(self, codes: np.ndarray, steps: Tensor, zero_points: Tensor | None = None) -> Tensor:
+        """The flat tensor of these codes, which are in its own order."""
+        grid = QuantizedTensor(
+            self.layout.swap(torch.from_numpy(codes).view(self.block)), steps, self.group, zero_points
+        )
+        return self.layout.unswap(grid.dequantize()).contiguous().view(-1)
+
+
+def _decode_integers(
+    data: Bytes, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
+) -> Tensor:
+    number, length, low, radix, levels = parameters
+    runs = _Runs(shape, dtype, kept, number, length)
+    require(
+        min(radix, levels) >= 1 and max(abs(low), radix, levels) <= _LARGEST_INT_CODE,
+        "a grid is out of range",
+    )
+    steps, start = runs.steps(data, torch.bfloat16).to(dtype), runs.listed * STEP_BYTES
+    end = start + packed_size(runs.listed, radix)
+    offsets = _scatter(unpack_digits(data[start:end], runs.listed, radix).astype(np.int16), runs.occupied)
+    digits = unpack_digits(data[end:], _count(kept, math.prod(shape)), levels).astype(np.int16)
+    values = runs.values(_scatter(digits, kept), steps, torch.from_numpy(-low - offsets)[:, None])
+    return values if kept is None else values.masked_fill_(torch.from_numpy(~kept), 0)
+
+
 def _decode_grid(
     data: Bytes, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
 ) -> Tensor:
     number, length, low, stride, levels = parameters
-    layout, group, block = numbered_layout(number, shape), length or None, block_shape(shape)
-    outputs, inputs, kernel = swapped_shape(shape, layout)
+    runs = _Runs(shape, dtype, kept, number, length)
     largest = max(abs(low), abs(low + stride * (levels - 1)))
-    require(dtype in FLOATS and 0 <= length <= inputs * kernel, "a grid does not fit its tensor")
     require(stride in (1, 2) and levels >= 1 and largest <= LARGEST_LATTICE_CODE, "a grid is out of range")
-    occupied = _occupied_runs(kept, block, layout, group)
-    split = _count(occupied, outputs * -(-inputs * kernel // length) if length else 1) * dtype.itemsize
-    require(split <= len(data), "scales are missing")
-    scales = tensor_from(_scatter(np.frombuffer(data[:split], f"u{dtype.itemsize}"), occupied), dtype)
-    digits = unpack_digits(data[split:], _count(kept, math.prod(shape)), levels)
+    scales = runs.steps(data, dtype)
+    digits = unpack_digits(data[runs.listed * dtype.itemsize :], _count(kept, math.prod(shape)), levels)
     codes = digits.astype(np.min_scalar_type(-2 * largest - 1))
     codes *= stride
     codes += low
-    swapped = layout.swap(torch.from_numpy(_scatter(codes, kept)).view(block))
-    return layout.unswap(QuantizedTensor(swapped, scales[:, None], group).dequantize()).contiguous().view(-1)
+    return runs.values(_scatter(codes, kept), scales)
 
 
 def _occupied_runs(

@@ -9,7 +9,7 @@ from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import PackedFileError
 from lightning_admm.storage.atomic import atomic_write, cannot_write
-from lightning_admm.storage.codec import as_bytes, encode, label
+from lightning_admm.storage.codec import as_bytes, encode, label, version_of
 from lightning_admm.storage.container import serialize
 from lightning_admm.storage.elements import SAFETENSORS_NAMES, count_nonzeros, has_nan, tensor_from
 from lightning_admm.storage.manifest import PACKED_ENTRY
@@ -56,7 +56,7 @@ def _pack(model: Model) -> tuple[bytes, Report]:
     state, versions = state_of(model)
     listed: dict[str, dict[str, Any]] = {name: {"value": value} for name, value in state.items()}
     entries: dict[str, Tensor] = {}
-    sections, rows, known = bytearray(), [], known_grids()
+    sections, rows, known, version = bytearray(), [], known_grids(), 1
     for name, names in tied_names(state).items():
         value = state[name] if isinstance(state[name], Encoded) else _encoded(name, state[name], known)
         if isinstance(value, Tensor):
@@ -64,6 +64,7 @@ def _pack(model: Model) -> tuple[bytes, Report]:
             rows.append(TensorReport.of(names, value, "dense", value.nbytes))
         else:
             packed = value.packed
+            version = max(version, version_of(packed))
             listed[name] = packed.describe()
             sections += b"".join(section.data for section in packed.sections)
             facts = packed.shape, packed.dtype, value.nonzeros, label(packed), packed.stored_bytes
@@ -71,7 +72,7 @@ def _pack(model: Model) -> tuple[bytes, Report]:
         listed.update({alias: {"tied": name} for alias in names[1:]})
     if sections:
         entries[PACKED_ENTRY] = tensor_from(sections, torch.uint8)
-    data = serialize({"tensors": listed, **({"modules": versions} if versions else {})}, entries)
+    data = serialize({"tensors": listed, **({"modules": versions} if versions else {})}, entries, version)
     return data, Report(len(data), tuple(rows))
 
 

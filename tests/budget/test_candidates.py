@@ -16,6 +16,7 @@ def test_the_candidates_predict_bytes_and_errors():
     z, slot = torch.randn(120, 200) * torch.rand(120, 1), group.constraint.slots[0]
     candidates = candidates_for(z, None, slot, slot.dense)
     lines = [candidates.options.index(Option(levels)) for levels in (2, 3, 6, 16)]
+    lines += [candidates.options.index(Option(levels, is_int=True)) for levels in (16, 256)]
     for line in lines + [i for i, option in enumerate(candidates.options) if option.count > 500][::200]:
         y = candidates.options[line].constraint().project(z)
         # The packer may store a ternary layer as positions and signs, which is a little smaller.

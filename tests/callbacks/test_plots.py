@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
 
-from lightning_admm import ADMM, Binary, Joint, NofM, ProjectedGradient, Sparse, Uniform
+from lightning_admm import ADMM, Binary, Int, Joint, NofM, ProjectedGradient, Sparse, Uniform
 from lightning_admm.callbacks.plots import Plots
 from lightning_admm.errors import ADMMWarning, SetupError
 from lightning_admm.integration import figures
@@ -85,7 +85,12 @@ def test_the_choice_of_tensors_under_a_baseline(drawn, options, names):
 
 @pytest.mark.parametrize(
     ("constraint", "levels"),
-    [(Binary(scale=8), [-1, 1]), (Uniform(2), [-3, -1, 1, 3]), (Joint(NofM(2, 4), Binary()), [-1, 0, 1])],
+    [
+        (Binary(scale=8), [-1, 1]),
+        (Uniform(2), [-3, -1, 1, 3]),
+        (Joint(NofM(2, 4), Binary()), [-1, 0, 1]),
+        (Int(2), [-2, -1, 0, 1]),
+    ],
     ids=repr,
 )
 def test_histograms_put_every_channel_on_one_grid(constraint, levels):

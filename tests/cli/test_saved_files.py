@@ -23,9 +23,9 @@ admm:
 
 
 def test_a_config_saved_in_other_ways_gives_the_same_file_in_a_folder_of_its_own():
-    long_form = "{class_path: Uniform, init_args: {bits: 4}}"
+    long_form = "{class_path: Int, init_args: {bits: 4, symmetric: false}}"
     clean = CONFIG.format(rho="0.001", none="null", constraint=long_form)
-    typed = CONFIG.format(rho="1e-3", none="None", constraint="Uniform(4)").replace("\n", "\r\n")
+    typed = CONFIG.format(rho="1e-3", none="None", constraint="Int(4, symmetric=False)").replace("\n", "\r\n")
     quoted = clean.replace("0.001", "'.001'").replace("4", "'4'") + "seed_everything: '0'"
     other = clean.replace("0.001", "1.")
     for content in (clean.encode(), quoted.encode("utf-8-sig"), typed.encode("utf-16"), other.encode()):

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_admm import L1, Ball, Binary, Channels, Joint, Lattice, NofM, Sparse, Ternary, Uniform
+from lightning_admm import L1, Ball, Binary, Channels, Int, Joint, Lattice, NofM, Sparse, Ternary, Uniform
 from tests.cases import SETS, is_feasible
 
 EXACT = [
@@ -26,7 +26,7 @@ EXACT = [
     Joint(NofM(1, 2), Lattice(0.5, 1, 2)),
     Ball(1.5),
 ]
-APPROXIMATE = [constraint for constraint in SETS if isinstance(constraint, Joint)]
+APPROXIMATE = [constraint for constraint in SETS if isinstance(constraint, Joint | Int)]
 
 entries = st.one_of(
     st.sampled_from([0.0, -0.0, 0.5, -0.5, 1.0, -1.0]), st.integers(-4000, 4000).map(lambda n: n / 999)
@@ -184,6 +184,9 @@ def test_ties_and_edges(constraint, z, expected):
         (lambda: Sparse(count=2.5), "whole number"),
         (lambda: Sparse(0.1, scope="layers"), "'global' or 'layer'"),
         (lambda: Uniform(9), "at most 8"),
+        (lambda: Int(1), "use Binary"),
+        (lambda: Int(4, scale=None), "group size from 2 up"),
+        (lambda: Int(4, symmetric="no"), "True or False"),
         (lambda: Binary("row"), "'channel', 'tensor'"),
         (lambda: NofM(4, 2), "at most 2"),
         (lambda: Lattice(1, 0.2, 0.8), "No multiple"),

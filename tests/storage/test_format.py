@@ -1,4 +1,4 @@
-"""Version 1 stays readable, and is what docs/file-format.md says."""
+"""Each version stays readable, and is what docs/file-format.md says."""
 
 import math
 from fractions import Fraction
@@ -8,10 +8,11 @@ import pytest
 import torch
 
 from benchmarks.fuzz_reader import SEED_FILE, fingerprint, seal, split
-from lightning_admm.storage import load_packed
+from lightning_admm.storage import load_packed, save_packed
 from lightning_admm.storage.bits import pack_digits, unpack_digits
 from lightning_admm.storage.gaps import encode_gaps
 from lightning_admm.storage.n_of_m import decode_n_of_m
+from tests.fixtures import packed_v2
 from tests.fixtures.packed_v1 import known_state
 
 
@@ -27,6 +28,20 @@ def test_the_released_file_uses_every_codec_and_the_documented_checksum():
     codecs = {section[0] for tensor in manifest["tensors"].values() for section in tensor.get("encoding", [])}
     assert codecs == {"channels", "n:m", "gaps", "raw", "grid", "palette", "-0"}
     assert seal(manifest, entries, data) == SEED_FILE.read_bytes()
+
+
+def test_version_2_opens_to_its_known_values():
+    file = SEED_FILE.with_name("packed_v2.safetensors")
+    assert fingerprint(load_packed(file)) == fingerprint(packed_v2.known_state())
+    assert {tensor["encoding"][-1][0] for tensor in split(file.read_bytes())[0]["tensors"].values()} == {
+        "int"
+    }
+
+
+def test_a_file_has_the_first_version_that_holds_it(path):
+    for version, state in enumerate([known_state(), packed_v2.known_state()], 1):
+        save_packed(state, path)
+        assert split(path.read_bytes())[0]["version"] == version
 
 
 @pytest.mark.parametrize("radix", [1, 2, 3, 5, 6, 16, 17, 255, 256, 257, 2**16 + 1, 2**32, 2**32 + 1, 2**62])

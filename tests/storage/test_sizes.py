@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_admm.constraints import Binary, Channels, Joint, Lattice, NofM, Sparse, Ternary, Uniform
+from lightning_admm.constraints import Binary, Channels, Int, Joint, Lattice, NofM, Sparse, Ternary, Uniform
 from lightning_admm.constraints.tensors import Layout, dequantize
 from lightning_admm.storage import measure
 from lightning_admm.storage.gaps import encode_gaps
@@ -34,6 +34,17 @@ CASES = {
     "2 bits": (Uniform(2, "tensor"), "2-bit", lambda n, r, f: 2 * n),
     "4 bits in runs": (Uniform(4, 32), "4-bit", lambda n, r, f: 4 * n + r * math.ceil(n / r / 32) * f),
     "8 bits": (Uniform(8), "8-bit", lambda n, r, f: 8 * n + r * f),
+    "Int(4) in runs": (Int(4, scale=32), "4-bit", lambda n, r, f: 4 * n + r * math.ceil(n / r / 32) * 16),
+    "Int(8) with zero points": (
+        Int(8, scale=32, symmetric=False),
+        "8-bit",
+        lambda n, r, f: 8 * n + r * math.ceil(n / r / 32) * 24,
+    ),
+    "2:4 with zero points": (
+        Joint(NofM(2, 4), Int(3, symmetric=False)),
+        None,
+        lambda n, r, f: n / 4 * math.log2(6) + 1.5 * n + r * 19,
+    ),
     "lattice": (Lattice(0.002, -1, 1), "10-bit", lambda n, r, f: n * math.log2(1001)),
     "5% dense": (Sparse(0.05), None, lambda n, r, f: choose(n, 0.05 * n) + 0.05 * n * f),
     "90% dense": (Sparse(0.9), "sparse", lambda n, r, f: choose(n, 0.9 * n) + 0.9 * n * f),

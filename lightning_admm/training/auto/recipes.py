@@ -19,7 +19,7 @@ from lightning_admm.training.method import Answers, Clock, Method
 StageMaker = Callable[[Group, Sequence[Steps]], Stage]
 
 _PRUNING = partial(Pruning, pull=Pull())
-_COARSE = 7  # the largest code of 3 bits
+_COARSE = 7  # the largest code of Uniform(3); that of Int(4) is 8
 _TRACKING = 400.0
 
 

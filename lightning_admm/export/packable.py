@@ -1,0 +1,158 @@
+"""Which weights the compressed-tensors format packs, and what to use where it cannot hold a grid."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.tensors import Layout
+from lightning_admm.core.patterns import listing
+from lightning_admm.core.targets import known_grids
+from lightning_admm.errors import SetupError, warn
+from lightning_admm.storage.grid import find_grid
+from lightning_admm.storage.integers import confirmed, find_integers
+from lightning_admm.storage.state import on_cpu
+
+_WIDTHS = (4, 8)
+_KERNEL_GROUPS = (32, 64, 128)
+_SPARSE = 0.1  # the share of zeros from which a weight counts as pruned
+# A few values in half precision fit some fine grid by chance.
+_COARSE_CODE, _TELLING_RUN = 31, 16
+_FUSED = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
+
+
+class Scheme(NamedTuple):
+    """What the layers of one entry in the config share. A `group` of None is a step for each output."""
+
+    bits: int
+    group: int | None
+    symmetric: bool
+
+    @classmethod
+    def of(cls, grid: QuantizedTensor) -> "Scheme":
+        """The scheme of a matrix on an `Int` grid."""
+        assert grid.bits is not None
+        return cls(grid.bits, _group(grid), grid.zero_points is None)
+
+    def __str__(self) -> str:
+        scale = f", scale={self.group}" if self.group else ""
+        return f"Int({self.bits}{scale}{'' if self.symmetric else ', symmetric=False'})"
+
+
+class _UnfitError(Exception):
+    """A linear layer's weight is in a set that the format cannot hold. Its text ends with the nearest."""
+
+
+def packable_layers(model: nn.Module) -> dict[str, QuantizedTensor]:
+    """The linear layers on an `Int` grid, by name, each with steps for each of its outputs.
+
+    Raises:
+        SetupError: There is none, or a linear layer is in a set that the format cannot hold.
+    """
+    known, owners = known_grids(), Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
+    packed: dict[str, QuantizedTensor] = {}
+    unfit: dict[str, list[str]] = defaultdict(list)
+    for name, layer in model.named_modules():
+        if isinstance(layer, nn.Linear) and owners[id(layer.weight)] == 1:
+            try:
+                if grid := _grid_of(
+                    on_cpu(f"{name}.weight", layer.weight), known.get(layer.weight.data_ptr())
+                ):
+                    packed[name] = grid
+            except _UnfitError as error:
+                unfit[str(error)].append(name)
+    if unfit:
+        causes = " ".join(f"{listing(names)}: {cause}" for cause, names in unfit.items())
+        raise SetupError(f"The compressed-tensors format cannot hold these layers. {causes}")
+    weights = dict(model.named_parameters())
+    floats = [
+        name for name, w in weights.items() if w.data_ptr() in known and name.rpartition(".")[0] not in packed
+    ]
+    if not packed:
+        raise SetupError(
+            "No weight can be packed: the format takes nn.Linear layers on an Int grid, unless tied. "
+            "Compress or train such layers under Int(4, scale=32) or Int(8). For other layers, such as "
+            "convolutions and GPT-2's Conv1D, use export_onnx or save_packed."
+        )
+    if floats:
+        warn(
+            f"These were put on a grid, but are stored as floats: {listing(floats)}. Only nn.Linear layers "
+            "are packed, unless they are tied or have changed since. Map the others to None."
+        )
+    _review_fused(model, packed)
+    return packed
+
+
+def _grid_of(weight: Tensor, known: GridForm | None) -> QuantizedTensor | None:
+    """A linear layer's grid, or None if it is dense."""
+    found = confirmed(weight, known) or _searched(weight + 0.0)
+    if found is None:
+        if weight.any() and (weight == 0).float().mean() >= _SPARSE:
+            raise _UnfitError("they are sparse but on no grid. Use Joint(your sparsity, Int(8)), or Int(4).")
+        return None
+    layout, grid = found
+    if grid.group is None:
+        grid = _by_output(replace(grid, codes=layout.unswap(grid.codes)))
+    elif layout != Layout():
+        raise _UnfitError(f"their runs lie along the outputs. Use {_nearest(grid)} without input_axes.")
+    if grid.bits not in _WIDTHS:
+        cause = f"they have {grid.bits} bits" if grid.bits else "their grid is no Int"
+        raise _UnfitError(f"{cause}. The nearest that it holds is {_nearest(grid)}.")
+    if weight.shape[1] % (_group(grid) or 1):
+        raise _UnfitError(
+            f"groups of {grid.group} do not divide their {weight.shape[1]} inputs. "
+            f"The nearest that it holds is {_nearest(grid)}."
+        )
+    return grid
+
+
+def _searched(weight: Tensor) -> GridForm | None:
+    """The grid of weights that come without one, with the first of the format's widths that holds it."""
+    if not weight.any():
+        return None
+    found = find_grid(weight)
+    if found and _is_odd(found[1].codes):
+        return found
+    if (found := find_integers(weight, None, found, _WIDTHS) or found) is None:
+        return None
+    run, largest = found[1].group or weight.numel(), found[1].centered().codes.abs().max()
+    return None if weight.element_size() == 2 and run < _TELLING_RUN and largest > _COARSE_CODE else found
+
+
+def _is_odd(codes: Tensor) -> bool:
+    return bool((codes % 2).count_nonzero() == codes.count_nonzero())
+
+
+def _by_output(grid: QuantizedTensor) -> QuantizedTensor:
+    """A grid with one step, with that step for each output."""
+    outputs, inputs = grid.codes.shape
+    zeros = None if grid.zero_points is None else grid.zero_points.expand(outputs, 1)
+    return replace(grid, steps=grid.steps.expand(outputs, 1), group=inputs, zero_points=zeros)
+
+
+def _group(grid: QuantizedTensor) -> int | None:
+    return grid.group if grid.group and grid.group < grid.codes.shape[1] else None
+
+
+def _nearest(grid: QuantizedTensor) -> Scheme:
+    inputs, group, largest = grid.codes.shape[1], _group(grid), int(grid.centered().codes.abs().max())
+    bits = grid.bits or largest.bit_length() + (not _is_odd(grid.codes))
+    if group and inputs % group:
+        usual = [size for size in _KERNEL_GROUPS if inputs % size == 0 and size < inputs]
+        group = min(usual, key=lambda size: abs(size - (grid.group or 0)), default=None)
+    return Scheme(4 if bits <= 5 else 8, group, grid.zero_points is None)
+
+
+def _review_fused(model: nn.Module, packed: dict[str, QuantizedTensor]) -> None:
+    schemes, mixed = {name: Scheme.of(grid) for name, grid in packed.items()}, []
+    for name, module in model.named_modules():
+        for parts in _FUSED:
+            if len({schemes.get(f"{name}.{part}") for part in parts if hasattr(module, part)}) > 1:
+                mixed.append(f"{name}.{{{','.join(parts)}}}")
+    if mixed:
+        warn(
+            f"vLLM joins these layers and needs one constraint for each set: {listing(mixed)}. "
+            "As they differ, only transformers will open the folder."
+        )
