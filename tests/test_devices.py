@@ -149,15 +149,18 @@ def test_a_device_that_cannot_compute_is_refused(device):
         compress(mlp(4, 4), [torch.ones(2, 4)], Binary(), device=device)
 
 
-def test_export_onnx(strict):
+@pytest.mark.parametrize("calibrates", [False, True])
+def test_export_onnx(calibrates, strict):
     model, x = mlp(12, 16, 4), torch.randn(16, 12)
     with strict:
         compress(model.to(strict.device), [x], Uniform(4), progress=False)
-        export_onnx(model, x, "net.onnx")
+        export_onnx(model, x, "net.onnx", calibration=[x] if calibrates else None)
         assert all(map(on_device, model.parameters()))
         expected = model(x.to(strict.device)).detach().cpu()
     (actual,) = onnxruntime.InferenceSession("net.onnx").run(None, {"input": x.numpy()})
-    torch.testing.assert_close(torch.from_numpy(actual), expected)
+    torch.testing.assert_close(
+        torch.from_numpy(actual), expected, **({"atol": 0.02, "rtol": 0} if calibrates else {})
+    )
 
 
 @pytest.mark.parametrize(

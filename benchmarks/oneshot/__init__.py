@@ -1,1 +1,1 @@
-"""Benchmarks of one-shot compression, the byte budget and ONNX. Run each as a module."""
+"""Benchmarks of one-shot compression and the byte budget. Run each as a module."""

@@ -15,8 +15,8 @@ from benchmarks.speed.files import cached, opened, print_timings
 from benchmarks.speed.language_model import load_model, load_rows
 from lightning_admm import Int, export_onnx
 
-SCORED_ROWS = 6
-PEERS = ("symmetric", "asymmetric", "k-quant")
+SCORED_ROWS = 4
+PEERS = ("symmetric", "k-quant")
 
 
 def write_ours(packed: Path | None, with_head: bool, path: Path) -> None:

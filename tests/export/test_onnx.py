@@ -1,6 +1,7 @@
 """ONNX Runtime, at its default settings, reproduces PyTorch from packed weights."""
 
 import copy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -162,6 +163,12 @@ def test_int4_stands_in_where_the_runtime_lacks_the_opset_of_int2(monkeypatch):
     with pytest.warns(ADMMWarning, match="INT4 in place of INT2"):
         export_onnx(model := projected(nn.Linear(32, 8), Binary()), x := torch.randn(2, 32), "net.onnx")
     torch.testing.assert_close(run("net.onnx", x), model(x))
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    with pytest.raises(SetupError, match=r"needs onnxruntime.*\[onnx\]"):
+        export_onnx(nn.Linear(2, 2), torch.ones(2, 2), "net.onnx")
 
 
 def test_a_refusal_keeps_the_old_file():
