@@ -71,3 +71,12 @@ def test_a_causal_language_model_exports_with_its_cache_switched_on():
         outputs = model(ids, mask)
         assert any(isinstance(value, hf.Cache) for value in outputs.values())
         torch.testing.assert_close(run("net.onnx", ids, mask), outputs.logits)
+
+
+def test_a_positional_input_keeps_the_exporters_name():
+    class Capital(nn.Linear):
+        def forward(self, X):
+            return super().forward(X)
+
+    export_onnx(projected(Capital(32, 8), Int(4)), torch.ones(2, 32), "net.onnx")
+    assert list(slots("net.onnx")[0]) == ["x"]

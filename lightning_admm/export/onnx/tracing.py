@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import onnx_ir as ir
@@ -88,12 +88,14 @@ def _traceable(model: nn.Module, call: Call, inputs: list[Input]) -> tuple[nn.Mo
 
 def traced(model: nn.Module, call: Call, inputs: list[Input]) -> Traced:
     """Trace a model that is in evaluation mode."""
+    keywords = set(call[1])
     root, call, inputs = _traceable(model, call, inputs)
-    with model.register_forward_hook(lambda _, __, outputs: without_cache(outputs)):
-        args, kwargs = copied(call, device_of(model))
-        expected = placed(root(*args, **kwargs))
+    args, kwargs = copied(call, device_of(model))
+    expected = placed(without_cache(outputs := root(*args, **kwargs)))
+    is_plain = _is_plain(outputs)
+    with nullcontext() if is_plain else model.register_forward_hook(lambda *given: without_cache(given[2])):
         graph = _exported(root, copied(call, device_of(model)), inputs, type(model).__name__)
-    _name(graph.graph, inputs, key_names(list(expected)))
+    _name(graph.graph, inputs, keywords, key_names(list(expected)))
     with _quiet_exporter():
         _simplify(graph)
     parameters = dict(root.named_parameters(remove_duplicate=False))
@@ -121,10 +123,11 @@ def _exported(model: nn.Module, call: Call, inputs: list[Input], name: str) -> i
     return exported.model
 
 
-def _name(graph: ir.Graph, inputs: list[Input], outputs: list[str | None]) -> None:
+def _name(graph: ir.Graph, inputs: list[Input], keywords: set[str], outputs: list[str | None]) -> None:
     """Give inputs and outputs their keys as names, and free axes their labels."""
     for value, each, name in zip(graph.inputs, inputs, key_names([x.place for x in inputs]), strict=False):
-        value.name = name or value.name
+        if each.place[0] in keywords or any(isinstance(key, str) for key in each.place[1:]):
+            value.name = name
         if value.shape is not None:
             dims = enumerate(value.shape)
             value.shape = ir.Shape([d if isinstance(d, int) else each.labels.get(i) or d for i, d in dims])
