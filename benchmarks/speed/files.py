@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
-from benchmarks.speed.timing import interleaved
+from lightning_admm.export.timing import interleaved
 
 
 def cached(path: Path, write: Callable[[Path], object]) -> Path:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torchvision import models
 
-from benchmarks.speed.timing import interleaved
 from lightning_admm import ADMMWarning, Compression, Width, remove_channels
+from lightning_admm.export.timing import interleaved
 
 NETWORKS = {
     "ResNet-18": models.resnet18,

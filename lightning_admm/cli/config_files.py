@@ -100,7 +100,7 @@ def read_config(path: Location) -> dict[str, Any]:
         raise
     except OSError as error:
         raise SetupError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from error
-    return parse_config(_decode(content, path), str(path))
+    return parse_config(decode_text(content, path), str(path))
 
 
 def parse_config(text: str, source: str) -> dict[str, Any]:
@@ -122,7 +122,8 @@ def parse_config(text: str, source: str) -> dict[str, Any]:
     return settings
 
 
-def _decode(content: bytes, path: Location) -> str:
+def decode_text(content: bytes, path: Location) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32."""
     # YAML tells the encoding as JSON does: by the byte-order mark, or by the first character's zero bytes.
     encoding = json.detect_encoding(content).removesuffix("-sig")
     try:

@@ -13,6 +13,7 @@ import lightning_admm
 from lightning_admm.cli import guess
 from lightning_admm.cli.config_files import parse_config
 from lightning_admm.constraints import Constraint
+from lightning_admm.core.patterns import as_rules
 from lightning_admm.errors import SetupError
 
 _CALL = re.compile(r"\s*[A-Z]\w*\s*(\(.*)?", re.DOTALL)
@@ -29,6 +30,28 @@ def spell_out_constraints(settings: dict[str, Any]) -> None:
     for spec in specs:
         if arguments := _with_constraints(spec):
             arguments["constraints"] = _spelt_out(arguments["constraints"])
+
+
+def constraints_from(text: str) -> Any:
+    """The constraint, or the mapping of them, that an option's text names."""
+    built = _built(_spelt_out(text))
+    as_rules(built)
+    return built
+
+
+def _built(settings: Any) -> Any:
+    if not isinstance(settings, dict):
+        return settings
+    if "class_path" not in settings:
+        return {key: _built(value) for key, value in settings.items()}
+    name, known = (
+        settings["class_path"].rpartition(".")[2],
+        {kind.__name__: kind for kind in _kinds(Constraint)},
+    )
+    try:
+        return known[name](**_built(settings.get("init_args", {})))
+    except (KeyError, TypeError) as error:
+        raise SetupError(f"The constraint {name} cannot be made ({error}). Write it as in Int(4).") from error
 
 
 def _with_constraints(spec: object) -> dict[str, Any] | None:

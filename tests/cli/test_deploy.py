@@ -1,0 +1,103 @@
+"""`lightning-admm deploy`, on tiny random models that are saved as the hubs hold them."""
+
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import timm
+import torch
+import transformers as hf
+from PIL import Image
+from tokenizers import Tokenizer, models, pre_tokenizers
+
+from lightning_admm.cli.deploy import agreement
+from lightning_admm.cli.public_models import load_public_model
+
+WORDS = [f"w{i}" for i in range(62)]
+SIZES = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 1, "num_attention_heads": 2}
+
+
+def photos(count=20):
+    Path("data/deep").mkdir(parents=True)
+    for i, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (count, 40, 48, 3), dtype=np.uint8)):
+        Image.fromarray(pixels).save(f"data/deep/{i}.png")
+
+
+def text_model(model):
+    tokenizer = Tokenizer(models.WordLevel({w: i for i, w in enumerate(["[PAD]", "[UNK]", *WORDS])}, "[UNK]"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    hf.PreTrainedTokenizerFast(tokenizer_object=tokenizer, pad_token="[PAD]").save_pretrained("net")
+    model.save_pretrained("net")
+    Path("data").mkdir()
+    random = np.random.default_rng(0)
+    Path("data/a.txt").write_text("\n".join(" ".join(random.choice(WORDS, 4 + i % 9)) for i in range(40)))
+
+
+def timm_cnn():
+    model = timm.create_model("test_resnet", num_classes=10)
+    model.pretrained_cfg["input_size"] = (3, 32, 32)
+    timm.models._hub.save_for_hf(model, "net", safe_serialization=True)
+    photos()
+
+
+def llama():
+    text_model(hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=64, tie_word_embeddings=True, **SIZES)))
+
+
+def bert():
+    text_model(hf.BertModel(hf.BertConfig(vocab_size=64, max_position_embeddings=32, **SIZES)))
+
+
+@pytest.mark.parametrize("make", [timm_cnn, llama, bert])
+def test_the_table_describes_the_file(cli, make):
+    make()
+    out = cli("deploy net data --length 16").out
+    sizes = [int(size.replace(",", "")) for size in re.findall(r"(?:Float|Compressed) +([\d,]+)", out)]
+    assert sizes[1] == Path("net.onnx").stat().st_size < 0.7 * sizes[0]
+
+    model, session = load_public_model("net"), onnxruntime.InferenceSession("net.onnx")
+    errors = []
+    for batch in model.batches(Path("data"), 160, 16)[1]:
+        actual = torch.from_numpy(session.run(None, {key: x.numpy() for key, x in batch.items()})[0])
+        with torch.no_grad():
+            expected = outputs if torch.is_tensor(outputs := model.network(**batch)) else outputs[0]
+        errors.append(list(agreement(expected, actual, batch, make is not bert).values())[-1])
+    printed = float(re.search(r"Compressed.* (\d\.\d{4}) *$", out, re.MULTILINE)[1])
+    assert printed == pytest.approx(float(torch.cat(errors).mean()), abs=1e-4)
+    assert printed < 0.05
+
+
+def test_agreement_is_torchs_kl_over_the_real_tokens():
+    expected, actual, mask = torch.randn(2, 3, 5), torch.randn(2, 3, 5), torch.tensor([[1, 1, 1], [1, 0, 0]])
+    p, q = (x.flatten(0, 1)[:4].log_softmax(1) for x in (expected, actual))
+    figures = agreement(expected, actual, {"attention_mask": mask}, True)
+    kl = torch.nn.functional.kl_div(q, p, log_target=True, reduction="batchmean")
+    torch.testing.assert_close(figures["KL"].mean(), kl)
+    assert figures["Same top-1"].tolist() == [
+        float(a.argmax() == b.argmax()) for a, b in zip(p, q, strict=True)
+    ]
+
+
+def test_mistakes_are_named_before_any_work(cli, monkeypatch):
+    llama()
+    Path("empty").mkdir()
+    Path("taken.onnx").write_text("mine")
+    hf.T5Config(architectures=["T5Model"]).save_pretrained("t5")
+    for line, message in [
+        ("net data -o taken.onnx", "exists.*--force"),
+        ("net absent", "no folder absent"),
+        ("net empty", "gives 0 samples"),
+        ("net data --samples 3", "--samples is 3"),
+        ("net data --constraints Innt(4)", "Did you mean Int"),
+        ("net data --constraints Int", "Int cannot be made"),
+        ("empty data", "cannot be loaded.*config.json"),
+        ("t5 data", "T5Model.*one image or one text"),
+    ]:
+        assert re.search(message, cli(f"deploy {line}", status=1).err), line
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    assert "deploy extra" in cli("deploy net data", status=1).err
+    assert [path.name for path in Path().glob("*.onnx")] == ["taken.onnx"]
+    assert Path("taken.onnx").read_text() == "mine"
