@@ -42,7 +42,7 @@ class RecentBatches:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.model = model
+        self.model, self._needs_graph = model, False
         self.layers = [m for m in model.modules() if isinstance(m, _NormBase) and m.running_mean is not None]
         self.kept: deque[Batch] = deque()
         self.pending: deque[Batch] = deque(maxlen=MOST_BATCHES)
@@ -77,7 +77,15 @@ class RecentBatches:
         """Set the statistics of the layers that train in training mode, with dropout off."""
         if not (count := min(shards.from_every_rank(len(self.kept)))):
             return
-        sharded = any(shards.is_sharded(parameter) for parameter in self.model.parameters())
+        try:
+            self._run(targets, count)
+        except RuntimeError:  # the step may differentiate its output
+            if self._needs_graph or any(map(shards.is_sharded, self.model.parameters())):
+                raise
+            self._needs_graph = True
+            self._run(targets, count)
+
+    def _run(self, targets: Sequence[Target], count: int) -> None:
         exempt = [*self.statistics(), *(target.parameter for target in targets)]
         with restored(self.model, exempt), same_random_state(targets[0].parameter.device):
             for layer, training in self._modes:
@@ -85,7 +93,7 @@ class RecentBatches:
             with (
                 _averaging([layer for layer in self.layers if layer.training]),
                 torch.compiler.set_stance("force_eager"),
-                torch.set_grad_enabled(not sharded),  # a step may differentiate its output
+                torch.set_grad_enabled(self._needs_graph),
             ):
                 for batch in list(self.kept)[-count:]:
                     batch.run(cloned(batch.data, []))

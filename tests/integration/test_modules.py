@@ -140,6 +140,17 @@ def test_a_step_that_writes_to_parameters_can_be_replayed(method):
     assert_equal(*states)
 
 
+def test_a_step_that_differentiates_its_output_can_be_replayed():
+    class Smooth(Net):
+        def training_step(self, batch):
+            [slope] = torch.autograd.grad(self.loss(batch), weights(self)[1], create_graph=True)
+            return self.loss(batch) + slope.square().sum()
+
+    fit(module := Smooth(norm=True), ADMM(Binary(), rho=0.05), max_epochs=1)
+    inputs = module.net[0](loaders()[0].dataset.tensors[0])
+    torch.testing.assert_close(module.net[1].running_mean, inputs.mean(0), atol=1e-5, rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", [Net, Plain])
 def test_a_module_can_be_copied_and_pickled_during_and_after_a_fit(kind):
     module, copies = kind(), []
