@@ -38,7 +38,7 @@ def with_constant_matrices(path: Path, with_head: bool) -> onnx.ModelProto:
         if is_block:
             graph.initializer.remove(stored[node.input[0]])
     for number, node in enumerate(graph.node):
-        node.name = f"{number}" * (node.op_type == "MatMul")
+        node.name = f"n{number}"
     return model
 
 

@@ -83,6 +83,7 @@ def serialized(model: ir.Model) -> bytes:
     common.RemoveUnusedNodesPass()(model)
     common.ClearMetadataAndDocStringPass()(model)
     for number, node in enumerate(model.graph.all_nodes()):
+        node.name = f"n{number}"
         for index, value in enumerate(node.outputs):
             if value.name and value not in model.graph.outputs:
                 value.name = f"v{number}" + f"_{index}" * bool(index)
@@ -93,6 +94,4 @@ def serialized(model: ir.Model) -> bytes:
     model.opset_imports[""], model.ir_version = WITH_INT2 if has_int2(model) else WITH_INT4
     proto = ir.to_proto(model)
     del proto.graph.value_info[:]
-    for entry in proto.graph.node:
-        entry.ClearField("name")
     return proto.SerializeToString()
