@@ -5,10 +5,10 @@ python -m benchmarks.training.width --data FOLDER
 
 import argparse
 import copy
+import functools
 import json
 import statistics
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -111,11 +111,18 @@ def trained(network: nn.Module, trial: Trial, data: datasets.Pair) -> nn.Module:
     return remove_channels(network, example)
 
 
+@functools.cache
+def data_for(folder: Path, name: str, split: str) -> list[datasets.Pair]:
+    """CIFAR-10 is halved to 16 × 16 pixels, which makes the search over the peer's settings affordable."""
+    pairs = datasets.load(folder, name, split)
+    return [(nn.functional.avg_pool2d(x, 2) if "cifar" in name else x, y) for x, y in pairs]
+
+
 def measure(trial: Trial, folder: Path, cache: Path) -> dict[str, float]:
     file = cache / f"width-{trial.task}-{trial.split}-{trial.seed}-{trial.method}.json"
     if not file.exists():
         task = TASKS[trial.task]
-        training, scoring = datasets.load(folder, task.data, trial.split)
+        training, scoring = data_for(folder, task.data, trial.split)
         network = trained(starting_point(trial, training, cache), trial, training)
         score, size = task.evaluate(network, *scoring)[0], multiply_adds(network, training[0][:2])
         file.write_text(json.dumps({"score": round(score, 2), "multiply_adds": size}))
@@ -152,7 +159,7 @@ def main() -> None:
 
     rows = ["| Network | Method | Multiply-adds | Accuracy by seed | Given up |", "|---|---|---|---|---|"]
     for task in NETWORKS:
-        validate, means = partial(run, task, "validation", TUNING_SEED), []
+        validate, means = functools.partial(run, task, "validation", TUNING_SEED), []
         for method in tuned(lambda method, validate=validate: validate(method)["score"]):
             results = [run(task, "test", seed, method) for seed in SEEDS]
             means.append(statistics.mean(result["score"] for result in results))

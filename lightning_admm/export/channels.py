@@ -91,6 +91,8 @@ def load_narrow(model: _Model, state: Mapping[str, Any]) -> _Model:
 
 
 def _like(old: Tensor, new: Tensor) -> Tensor:
+    if old.ndim == 4 and not old.is_contiguous() and old.is_contiguous(memory_format=torch.channels_last):
+        new = new.contiguous(memory_format=torch.channels_last)
     return nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
 
 

@@ -8,7 +8,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import move_data_to_device
 
 from lightning_admm.core.calls import check_forward, evaluating, reading_of
-from lightning_admm.core.copies import copied
+from lightning_admm.core.copies import copied, tensors_in
 from lightning_admm.core.readings import Call
 from lightning_admm.errors import SetupError
 from lightning_admm.integration import replay
@@ -43,9 +43,9 @@ def trace_for_now(run: Compression, module: LightningModule, batch: Any) -> None
 
 
 def _works(module: LightningModule, way: Run) -> bool:
+    """Whether it runs, and gives more than labels, which lead back to no layer."""
     with suppress(Exception), untouched(module), evaluating(module):
-        way()
-        return True
+        return any(output.is_floating_point() for output in tensors_in(way()))
     return False
 
 
@@ -62,7 +62,8 @@ def _forward_of(module: LightningModule, batch: Any) -> Run | None:
     with suppress(SetupError), untouched(module), evaluating(module):
         check_forward(module, "Width")
         with module.trainer.precision_plugin.train_step_context():
-            return _forward(module, reading_of(module, batch, None)(batch))
+            forward = _forward(module, reading_of(module, batch, None)(batch))
+        return forward if _works(module, forward) else None
     return None
 
 

@@ -54,6 +54,11 @@ def test_the_narrow_model_trains_is_quantized_and_leaves_by_every_way():
     torch.testing.assert_close(torch.from_numpy(actual), narrow(x), rtol=0, atol=0.02)
 
 
+def test_the_copy_keeps_channels_last():
+    narrow = remove_channels(trained(resnet(), images()).to(memory_format=torch.channels_last), images())
+    assert narrow[3].conv1.weight.stride() == (72, 1, 24, 8)
+
+
 def test_a_channel_that_is_zero_in_only_some_tensors_stays():
     model = nn.Sequential(nn.Linear(4, 8), nn.Sigmoid(), nn.Linear(8, 2))
     with torch.no_grad():

@@ -34,11 +34,16 @@ class Manual(WithoutForward):
         self.optimizers().step()
 
 
+class Labelling(WithoutForward):
+    def forward(self, images):
+        return self.net(images).argmax(1)
+
+
 class WithExample(Net):
     example_input_array = torch.zeros(2, 64)
 
 
-@pytest.mark.parametrize("kind", [Plain, WithoutForward, Manual, WithExample])
+@pytest.mark.parametrize("kind", [Plain, WithoutForward, Manual, Labelling, WithExample])
 def test_every_kind_of_module_validates_at_its_width_and_trains_alike(kind):
     module, seen = kind(norm=True, dropout=0.2), []
     look = on("on_validation_batch_end", lambda _, m: seen.append(is_feasible(HALF, weights(m))))
