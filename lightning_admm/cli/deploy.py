@@ -20,7 +20,7 @@ from lightning_admm.cli import parser_of, shown
 from lightning_admm.cli.constraint_text import constraints_from
 from lightning_admm.cli.public_models import FEWEST_SAMPLES, Batch, PublicModel, load_public_model
 from lightning_admm.constraints import Int
-from lightning_admm.core.patterns import Constraints
+from lightning_admm.core.patterns import Constraints, resolve
 from lightning_admm.errors import SetupError, check_number
 from lightning_admm.export.onnx.pipeline import export_onnx
 from lightning_admm.export.timing import interleaved
@@ -61,6 +61,9 @@ def deploy(command: str, arguments: list[str]) -> None:
     constraints = options.constraints and constraints_from(options.constraints)
     model = load_public_model(options.model)
     network, count = model.network, options.samples or (40 if model.predicts_tokens else 160)
+    constraints = constraints or default_constraints(model)
+    with warnings.catch_warnings(action="ignore"):  # a wrong pattern is refused before the long work
+        resolve(network, constraints, frozen=True)
     with local_copy(options.data) as folder:
         calibration, held_out = model.batches(folder, count, options.length)
     is_calibrated = _is_convolutional(network) if options.activations is None else options.activations
@@ -73,7 +76,7 @@ def deploy(command: str, arguments: list[str]) -> None:
                 calibration[0],
                 original := Path(scratch, "float.onnx"),
             )
-        compress(network, calibration, constraints or default_constraints(model))
+        compress(network, calibration, constraints)
         _export(
             "the compressed model", network, calibration[0], output, calibration if is_calibrated else None
         )
@@ -85,7 +88,7 @@ def deploy(command: str, arguments: list[str]) -> None:
 def default_constraints(model: PublicModel) -> Constraints:
     """Eight bits, or in a language model's blocks four. An embedding keeps eight, with a head tied to it."""
     if not model.predicts_tokens:
-        return Int(8)
+        return {"*weight": Int(8)}  # not the tokens and positions that a transformer only adds
     network: Any = model.network
     wide = [layer for layer in network.modules() if isinstance(layer, nn.Embedding)] + [
         network.get_output_embeddings()
@@ -101,8 +104,7 @@ def _is_convolutional(network: nn.Module) -> bool:
 
 def _export(what: str, network: nn.Module, example: Batch, path: Any, calibration: Any = None) -> None:
     print(f"Exporting {what}", file=sys.stderr, flush=True)
-    free = torch.export.Dim.DYNAMIC
-    shapes = {name: {0: free, 1: free} for name in example} if "input_ids" in example else None
+    shapes = {name: {1: "length"} for name in example} if "input_ids" in example else None
     export_onnx(network, example, path, dynamic_shapes=shapes, calibration=calibration)
 
 
@@ -151,4 +153,4 @@ def agreement(expected: Tensor, actual: Tensor, batch: Batch, has_classes: bool)
             "Relative error": (actual - expected).flatten(1).norm(dim=1) / expected.flatten(1).norm(dim=1)
         }
     p, q = (logits.flatten(0, -2).log_softmax(1) for logits in (expected, actual))
-    return {"Same top-1": (p.argmax(1) == q.argmax(1)).float(), "KL": (p.exp() * (p - q)).sum(1)}
+    return {"Same top-1": (p.argmax(1) == q.argmax(1)).float(), "KL": (p.exp() * (p - q)).sum(1).clamp_min(0)}

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from lightning_admm.cli.config_files import decode_text
+from lightning_admm.core.patterns import listing
 from lightning_admm.errors import SetupError
 
 Batch = dict[str, Tensor]
 
 BATCH_SIZE = 8
 FEWEST_SAMPLES = 10
+_CHECKED_CHARACTERS = 10_000
 _TEXT_SUFFIXES = (".txt", ".md")
 _CHARACTERS_PER_TOKEN = 16  # enough text is cut off before the tokenizer sees it
 
@@ -43,9 +45,10 @@ class PublicModel:
             raise SetupError(f"There is no folder {folder}. Name one that holds typical inputs of the model.")
         samples = self.samples(folder, count, length)
         if len(samples) < FEWEST_SAMPLES:
+            unit = "lines in .txt and .md files" if self.samples is not _image_paths else "images"
+            unit = "passages of --length tokens in .txt and .md files" if self.predicts_tokens else unit
             raise SetupError(
-                f"{folder} gives {len(samples)} samples, and at least {FEWEST_SAMPLES} are needed. A sample "
-                "is an image, a line of a .txt or .md file, or for a language model --length tokens of those."
+                f"{folder} gives {len(samples)} {unit}, and this model needs at least {FEWEST_SAMPLES}."
             )
         size, cut = 1 if self.predicts_tokens else BATCH_SIZE, len(samples) // 5
         calibration, held_out = (
@@ -103,7 +106,12 @@ def _from_transformers(name: str) -> PublicModel:
             f"{name} is a {kind.__name__}, and deploy takes models of one image or one text. For others, "
             "call compress and export_onnx with batches of your own."
         )
-    network = kind.from_pretrained(name, dtype=torch.float32).eval()
+    network, loaded = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
+    if missing := sorted(loaded["missing_keys"]):
+        raise SetupError(
+            f"{name} has no weights for {listing(missing)}, which would be random. Train them, or name the "
+            "right class under architectures in its config.json."
+        )
     if takes == "pixel_values":
         processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
         return PublicModel(
@@ -114,14 +122,24 @@ def _from_transformers(name: str) -> PublicModel:
     tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     longest = min(getattr(config, "max_position_embeddings", 10**9), tokenizer.model_max_length)
 
+    def text_of(folder: Path) -> str:
+        text = _text(folder)
+        tokens = tokenizer(text[:_CHECKED_CHARACTERS], add_special_tokens=False, verbose=False).input_ids
+        if text.strip() and 2 * tokens.count(tokenizer.unk_token_id) >= len(tokens):
+            raise SetupError(
+                f"The tokenizer of {name} does not know most of the text in {folder}. See that the model "
+                "has its tokenizer's files, and that the text is in its language."
+            )
+        return text
+
     def passages(folder: Path, count: int, length: int) -> list[Tensor]:
         length = min(length, longest)
-        text = _text(folder)[: 8 * _CHARACTERS_PER_TOKEN * count * length]
+        text = text_of(folder)[: 8 * _CHARACTERS_PER_TOKEN * count * length]
         tokens = torch.tensor(tokenizer(text, verbose=False).input_ids, dtype=torch.long)
         return _some(tokens[: len(tokens) // length * length].view(-1, length).unbind(), count)
 
     def lines(folder: Path, count: int, length: int) -> list[Any]:
-        chosen = _some([line for line in map(str.strip, _text(folder).split("\n")) if line], count)
+        chosen = _some([line for line in map(str.strip, text_of(folder).split("\n")) if line], count)
         return [tokenizer(line, truncation=True, max_length=min(length, longest)) for line in chosen]
 
     if network.can_generate():

@@ -352,7 +352,8 @@ class Compression:
             return described
         run = {"started": self.started, "schedule": asdict(self.schedule), **self.weights.state_dict()}
         run["methods"] = [method.state_dict() for method in self.methods]
-        return described | {"run": run}
+        unfrozen = self._coverage.unfrozen()
+        return described | {"run": run} | ({"unfrozen": unfrozen} if unfrozen else {})
 
     def check_same_setup(self, saved: Record) -> None:
         """Refuse the record of another setup. Weights that had joined its run may be frozen again."""
@@ -367,6 +368,7 @@ class Compression:
         """Go on from a record of this same setup."""
         self.check_same_setup(saved)
         shards.reshard(self.model)
+        self._coverage.unfreeze(saved.get("unfrozen", ()))
         run = saved["run"]
         if run["started"]:
             self.start()

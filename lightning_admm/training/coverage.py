@@ -29,6 +29,7 @@ class Coverage:
         shards.reshard(model)
         self._resolve = partial(resolve, model, constraints, **options)
         self.waiting = {plain_name(name): p for name, p in model.named_parameters() if not p.requires_grad}
+        self._frozen = dict(self.waiting)
         try:
             self.groups = self._resolve()
         except SetupError:
@@ -36,6 +37,15 @@ class Coverage:
                 raise
             self.groups = self._resolve(frozen=True)  # any other fault comes again
             self.waiting.clear()
+
+    def unfrozen(self) -> list[str]:
+        """The parameters that were frozen at first, and are not now."""
+        return [name for name, parameter in self._frozen.items() if parameter.requires_grad]
+
+    def unfreeze(self, names: Iterable[str]) -> None:
+        """Unfreeze them in a resumed run, which Lightning's finetuning callbacks forget to."""
+        for name in self._frozen.keys() & names:
+            self._frozen[name].requires_grad_()
 
     def admit(self, names: Iterable[str]) -> bool:
         """Stop these parameters waiting, and say whether a constraint takes any of them."""

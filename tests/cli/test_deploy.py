@@ -1,6 +1,7 @@
 """`lightning-admm deploy`, on tiny random models that are saved as the hubs hold them."""
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -59,6 +60,7 @@ def test_the_table_describes_the_file(cli, make):
     assert sizes[1] == Path("net.onnx").stat().st_size < 0.7 * sizes[0]
 
     model, session = load_public_model("net"), onnxruntime.InferenceSession("net.onnx")
+    assert {slot.shape[0] for slot in session.get_inputs()} == {"batch"}
     errors = []
     for batch in model.batches(Path("data"), 160, 16)[1]:
         actual = torch.from_numpy(session.run(None, {key: x.numpy() for key, x in batch.items()})[0])
@@ -86,10 +88,17 @@ def test_mistakes_are_named_before_any_work(cli, monkeypatch):
     Path("empty").mkdir()
     Path("taken.onnx").write_text("mine")
     hf.T5Config(architectures=["T5Model"]).save_pretrained("t5")
+    hf.BertModel(config := hf.BertConfig(vocab_size=64, **SIZES)).save_pretrained("wordless")
+    shutil.copytree("wordless", "headless")
+    config.architectures = ["BertForSequenceClassification"]
+    config.save_pretrained("headless")
     for line, message in [
+        ("wordless data", "does not know most of the text"),
+        ("headless data", "no weights for classifier.bias"),
+        ('net data --constraints {"fc.*":Binary}', "matches no parameter"),
         ("net data -o taken.onnx", "exists.*--force"),
         ("net absent", "no folder absent"),
-        ("net empty", "gives 0 samples"),
+        ("net empty", "gives 0 passages"),
         ("net data --samples 3", "--samples is 3"),
         ("net data --constraints Innt(4)", "Did you mean Int"),
         ("net data --constraints Int", "Int cannot be made"),

@@ -34,8 +34,8 @@ def test_under_backbone_finetuning(constraint, rho, order):
     assert is_feasible(constraint, weights(module))
     assert is_feasible(constraint, [w for w in load_packed("model.safetensors").values() if w.ndim > 1])
     assert torch.equal(torch.load(saved("saved", 1))["state_dict"]["net.0.weight"], weights(Net())[0])
-    assert_equal(train(ckpt_path=saved("saved", 0)).state_dict(), module.state_dict())
-    assert is_feasible(constraint, weights(train(ckpt_path=saved("saved", 3))))
+    for epoch in (0, 3):
+        assert_equal(train(ckpt_path=saved("saved", epoch)).state_dict(), module.state_dict())
 
 
 def test_when_only_the_backbone_is_constrained():
