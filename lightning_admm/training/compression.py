@@ -291,8 +291,9 @@ class Compression:
         self.clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
         self.weights.calibrated = None
         try:
-            for method in self.methods:
-                method.advance(self.clock)
+            with torch._C._DisableAutocast():  # a loop may step inside autocast
+                for method in self.methods:
+                    method.advance(self.clock)
         except (ArithmeticError, LookupError, RuntimeError, ValueError):
             if not self.is_sharded:
                 self.check_finite()  # NaN can break a projection, and is then the cause to report

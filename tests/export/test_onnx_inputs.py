@@ -80,3 +80,14 @@ def test_a_positional_input_keeps_the_exporters_name():
 
     export_onnx(projected(Capital(32, 8), Int(4)), torch.ones(2, 32), "net.onnx")
     assert list(slots("net.onnx")[0]) == ["x"]
+
+
+def test_what_a_padded_position_gives_is_not_compared(recwarn):
+    class Padded(torch.nn.Linear):
+        def forward(self, x, attention_mask):
+            noise = torch.rand_like(x) * (1 - attention_mask[..., None])  # the runtime draws other numbers
+            return super().forward(x + 100 * noise)
+
+    example = {"x": torch.randn(2, 3, 4), "attention_mask": torch.tensor([[0, 1, 1], [1, 1, 1]])}
+    export_onnx(Padded(4, 4), example, "net.onnx")
+    assert not [w for w in recwarn if "not PyTorch's" in str(w.message)]

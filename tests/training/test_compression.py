@@ -165,6 +165,18 @@ def test_a_few_skipped_steps_still_make_a_whole_run(rho, constraint, fused):
     assert scores(loop.model)[0] > 0.2  # twice chance
 
 
+def test_a_step_inside_autocast_is_the_same_step():
+    ends = []
+    for inside in (False, True):
+        loop = Loop(Ternary(), norm=False, steps=4)
+        for batch in loaders(shuffle=False)[0]:
+            loss_of(loop.model, batch).backward()
+            with torch.autocast("cpu", enabled=inside):
+                loop.optimizer.step()
+        ends.append(loop.end())
+    assert_equal(*ends)
+
+
 def test_the_penalty_counts_once_whoever_adds_it():
     ends = []
     for by_hand in (False, True):

@@ -2,16 +2,17 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import onnx_ir as ir
 from torch import Tensor, nn
 
 from lightning_admm.core.readings import Call
 from lightning_admm.errors import SetupError
-from lightning_admm.export.onnx.inputs import Input, placed, placed_inputs
+from lightning_admm.export.onnx.inputs import Input, Place, placed, placed_inputs
 from lightning_admm.export.onnx.runtime import Agreement, Runner
 from lightning_admm.export.onnx.tracing import without_cache
+from lightning_admm.oneshot.capture.masks import real_positions
 
 _QUIET_SECONDS = 5
 
@@ -24,6 +25,14 @@ def counted(count: int, verb: str) -> Iterator[int]:
             print(f"{verb}: batch {index + 1}/{count}", file=sys.stderr, flush=True)
             due = time.monotonic() + _QUIET_SECONDS
         yield index
+
+
+def unpadded(outputs: Sequence[Tensor], places: Iterable[Place], feed: Sequence[Tensor]) -> list[Tensor]:
+    """The outputs without the positions that a mask among the inputs hides, where any value is right."""
+    masks = (real_positions(str(place[-1]), x) for place, x in zip(places, feed, strict=True))
+    hiding = [mask.cpu() for mask in masks if mask is not None and not mask.all()]
+    fitting = ([mask for mask in hiding if y.ndim == 3 and y.shape[:2] == mask.shape] for y in outputs)
+    return [y[own[0]] if len(own) == 1 else y for y, own in zip(outputs, fitting, strict=True)]
 
 
 class Batches:
@@ -66,5 +75,6 @@ class Batches:
         for index in counted(len(self._calls), "Comparing outputs"):
             args, kwargs = self._calls[index]
             expected = placed(without_cache(self._model(*args, **kwargs))).values()
-            agreement.add(run(self._feed(index)), [tensor.cpu() for tensor in expected])
+            both = run(feed := self._feed(index)), [tensor.cpu() for tensor in expected]
+            agreement.add(*(unpadded(outputs, self._slots, feed) for outputs in both))
         return agreement

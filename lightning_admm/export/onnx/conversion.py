@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_admm.core.calls import device_of, doubt_about, reading_of
 from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.export.onnx.calibration import Batches
+from lightning_admm.export.onnx.calibration import Batches, unpadded
 from lightning_admm.export.onnx.graph import Builder, has_int2, serialized, widen_int2
 from lightning_admm.export.onnx.inputs import inputs_in
 from lightning_admm.export.onnx.nbits import use_kernels
@@ -52,8 +52,9 @@ def convert(
             rounds = _pack(graph, parameters, batches)
         except CannotRunError as error:
             raise SetupError(f"{_CANNOT_RUN}, so it cannot calibrate it: {error}") from error
-        data, run, actual, problems = _tried(graph, [each.example for each in inputs])
+        data, run, actual, problems = _tried(graph, feed := [each.example for each in inputs])
         agreement = batches.agreement(run) if batches and run else None
+    actual, expected = (unpadded(own, [each.place for each in inputs], feed) for own in (actual, expected))
     if run and not all(map(is_close, actual, expected)):
         problems += _differences(actual, expected, rounds, agreement)
     return Converted(data, problems, agreement)
