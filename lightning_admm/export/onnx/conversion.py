@@ -1,5 +1,6 @@
 """Trace a model, give each weight on a grid its form in the file, and try the result."""
 
+import sys
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from lightning_admm.oneshot.capture.scratch import Scratch
 from lightning_admm.oneshot.capture.stage import DeviceStage
 
 _LARGEST_ROUNDING = 0.2
+_SLOW_FROM = 30_000_000  # parameters
 _CANNOT_RUN = "ONNX Runtime cannot run this model on the CPU, where float32 has the most operators"
 
 
@@ -46,18 +48,26 @@ def convert(
         calls = None
         if calibration is not None:
             calls = Calls(model, calibration, stack.enter_context(Scratch()), DeviceStage(model))
+        _announce(model, "Tracing")
         graph, inputs, expected, parameters = traced(model, call, inputs)
         batches = None if calls is None else Batches(model, calls, inputs, graph.graph)
+        _announce(model, "Packing")
         try:
             rounds = _pack(graph, parameters, batches)
         except CannotRunError as error:
             raise SetupError(f"{_CANNOT_RUN}, so it cannot calibrate it: {error}") from error
+        _announce(model, "Trying the file of")
         data, run, actual, problems = _tried(graph, feed := [each.example for each in inputs])
         agreement = batches.agreement(run) if batches and run else None
     actual, expected = (unpadded(own, [each.place for each in inputs], feed) for own in (actual, expected))
     if run and not all(map(is_close, actual, expected)):
         problems += _differences(actual, expected, rounds, agreement)
     return Converted(data, problems, agreement)
+
+
+def _announce(model: nn.Module, verb: str) -> None:
+    if sum(parameter.numel() for parameter in model.parameters()) > _SLOW_FROM:
+        print(f"{verb} {type(model).__name__}", file=sys.stderr, flush=True)
 
 
 def _pack(graph: ir.Model, parameters: dict[str, nn.Parameter], batches: Batches | None) -> bool:
