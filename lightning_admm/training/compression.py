@@ -1,6 +1,8 @@
 """One training run under constraints, in any loop."""
 
 import copy
+import sys
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -228,8 +230,11 @@ class Compression:
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         if self._loop:
             self._loop.before_step()
-        self.stepped, self._depth = True, self._depth + 1
-        if self._depth > 1:  # a subclass's step has called its base's
+        # A step that raised has left no frame of torch's wrapper, which calls this hook.
+        wrappers = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe(1)))
+        is_nested = bool(self._depth) and next(wrappers) in wrappers
+        self.stepped, self._depth = True, self._depth + 1 if is_nested else 1
+        if is_nested:  # a subclass's step has called its base's
             return None
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:

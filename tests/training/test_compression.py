@@ -177,6 +177,24 @@ def test_a_step_inside_autocast_is_the_same_step():
     assert_equal(*ends)
 
 
+def test_each_step_counts_once_in_a_subclass_and_after_one_that_raised():
+    class Flaky(torch.optim.SGD):
+        def step(self):
+            if self.param_groups[0]["lr"] == 1:
+                raise KeyboardInterrupt
+            super().step()
+
+    torch.optim.SGD((model := network()).parameters())  # from now on, the base's step runs the hooks too
+    compression = Compression(model, optimizer := Flaky(model.parameters(), lr=1), Binary(), steps=4)
+    loss_of(model, next(iter(loaders()[0]))).backward()
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step()
+    optimizer.param_groups[0]["lr"] = 0.1
+    for _ in range(3):
+        optimizer.step()
+    assert compression.schedule.progress == 0.75
+
+
 def test_the_penalty_counts_once_whoever_adds_it():
     ends = []
     for by_hand in (False, True):
