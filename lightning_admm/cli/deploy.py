@@ -126,7 +126,7 @@ def _comparison(original: Path, written: Path, held_out: Sequence[Batch], *, one
 
     has_classes = not sessions["Float"].get_outputs()[0].name.startswith("last_hidden")
     rows = [
-        agreement(*(run(session, batch) for session in sessions.values()), batch, has_classes)
+        agreement(run(sessions["Float"], batch), run(sessions["Compressed"], batch), batch, has_classes)
         for batch in held_out
     ]
     figures = {name: float(torch.cat([row[name] for row in rows]).mean()) for name in rows[0]}
