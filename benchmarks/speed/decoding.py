@@ -10,7 +10,7 @@ import torch
 from onnx import numpy_helper
 from torch import nn
 
-from benchmarks.oneshot.records import once
+from benchmarks.records import once
 from benchmarks.speed.files import cached, opened, print_timings
 from benchmarks.speed.language_model import load_model, load_rows
 from lightning_admm import Int, export_onnx

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from benchmarks.oneshot.records import once
+from benchmarks.records import once
 from benchmarks.speed.files import cached, opened, print_timings
 from lightning_admm import Int, compress, export_onnx, load_packed, save_packed
 

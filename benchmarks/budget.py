@@ -16,7 +16,7 @@ import lightning as L
 import torch
 from torch import Tensor, nn
 
-from benchmarks.oneshot.records import once, parser_for
+from benchmarks.records import once, parser_for
 from benchmarks.training import datasets
 from benchmarks.training.tasks import TASKS
 from lightning_admm import ADMM, ADMMMixin, Binary, ByteBudget, Constraint, Joint, Sparse, Uniform, compress

@@ -1,1 +1,0 @@
-"""Benchmarks of one-shot compression and the byte budget. Run each as a module."""

@@ -1,0 +1,1 @@
+"""Compression of public pretrained models, beside published peers. See docs/pretrained.md."""

@@ -1,0 +1,58 @@
+"""Which methods meet in which cell, with the peers' settings as chosen on the validation data."""
+
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+
+from benchmarks.pretrained import fine_tuning, one_shot
+from benchmarks.pretrained.trial import METHODS, OURS, PEERS, Trial, name_of
+
+TASKS = one_shot.TASKS | fine_tuning.TASKS
+HIGH_EFFORT = "compress:effort=high"
+CHOSEN = {
+    "smollm2": {"int4": "gptq awq autoround", "int3": "gptq awq autoround", "2:4": "sparsegpt"},
+    "resnet18": {
+        "int4": "gptq autoround qronos learned-round",
+        "int3": "gptq autoround qronos learned-round",
+        "2:4": "sparsegpt",
+    },
+    "dinov2": {"int4": "gptq autoround", "int3": "gptq autoround", "2:4": "sparsegpt"},
+    "bert-tiny": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
+    "minilm": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
+    "resnet18-cifar": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
+}
+
+
+def planned(task: str, target: str) -> list[str]:
+    if target == "dense":
+        return ["dense"]
+    return ["compress", "auto" if task in fine_tuning.TASKS else HIGH_EFFORT, *CHOSEN[task][target].split()]
+
+
+def _selected(pattern: str) -> Iterator[tuple[str, str, str]]:
+    """A name alone stands for that method at its planned settings. With options, it runs as written."""
+    tasks, targets, wanted = [*pattern.split("/"), "*", "*"][:3]
+    for task, kind in TASKS.items():
+        for target in ("dense", *kind.targets):
+            if not (fnmatchcase(task, tasks) and fnmatchcase(target, targets)):
+                continue
+            methods = planned(task, target)
+            if wanted in ("ours", "peers"):
+                methods = [m for m in methods if name_of(m) in (OURS if wanted == "ours" else PEERS)]
+            elif name_of(wanted) in METHODS:
+                own = [method for method in methods if name_of(method) == name_of(wanted)]
+                methods = [wanted] if own and ":" in wanted else own[:1]
+            else:
+                methods = [method for method in methods if fnmatchcase(method, wanted)]
+            yield from ((task, target, method) for method in methods)
+
+
+def trials(patterns: Sequence[str], seeds: Sequence[int], split: str) -> list[Trial]:
+    chosen = []
+    for pattern in patterns:
+        if not (found := list(_selected(pattern))):
+            raise ValueError(
+                f"{pattern!r} selects nothing. Write task/target/method, as in 'resnet18/int4/gptq'. "
+                f"The tasks are {', '.join(TASKS)}, and the methods {', '.join(METHODS)}."
+            )
+        chosen += found
+    return [Trial(*cell, seed, split) for seed in seeds for cell in dict.fromkeys(chosen)]
