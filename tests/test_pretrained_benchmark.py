@@ -108,7 +108,7 @@ def test_an_unfolded_convolution_is_the_convolution_and_hands_its_weights_back(k
 
 def rows_of(task, target, method, **columns):
     key = {"task": task, "target": target, "method": method, "split": "test"}
-    plain = {"kl": 1, "loss": 1, "accuracy": 1, "seconds": 1}
+    plain = {"kl": 1, "loss": 1, plan.TASKS[task].metric: 1, "seconds": 1}
     return [
         key | plain | {"seed": seed} | dict(zip(columns, values, strict=True))
         for seed, values in enumerate(zip(*columns.values(), strict=True))
@@ -121,6 +121,7 @@ def test_ratios_are_taken_seed_by_seed_against_the_best_peer():
         + rows_of("resnet18", "int4", "compress", kl=[1, 3, 7], seconds=[4, 4, 4])
         + rows_of("resnet18", "int4", "gptq", kl=[2, 10], seconds=[2, 2])
         + rows_of("resnet18", "int4", "qronos", kl=[4])
+        + rows_of("smollm2", "int4", "gptq", kl=[1])
         + rows_of("minilm", "dense", "dense", accuracy=[90, 80])
         + rows_of("minilm", "0.1", "auto", accuracy=[89, 79])
         + rows_of("minilm", "0.1", "gmp", accuracy=[86, 76])

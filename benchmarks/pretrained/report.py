@@ -90,8 +90,8 @@ def fine_tuning_lines(cells: Cells) -> Iterator[list[str]]:
     """Points lost are counted from dense training of the same length, with the same seed."""
     every: list[list[Figures]] = []
     for (task, target), methods in cells.items():
-        dense, peer = cells.get((task, "dense"), {}).get("dense"), best(methods, PEERS, "accuracy")
-        if not (dense and peer and "auto" in methods):
+        dense = cells.get((task, "dense"), {}).get("dense")
+        if not (dense and "auto" in methods and (peer := best(methods, PEERS, "accuracy"))):
             continue
         reference, ours, theirs, alone = (
             column(runs, "accuracy")
