@@ -9,15 +9,20 @@ from torch import Tensor
 
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.oneshot.capture.calibration import Rows
-from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve
+from lightning_admm.oneshot.capture.precision import fast_float32
+from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve, damped_root, sketched
 from lightning_admm.oneshot.sinks import quieted
 
-DAMPING = 0.01
+DAMPING = 0.02
 """The share of its mean diagonal that is added to H."""
 
-SHRINKAGE = 0.1
+SHRINKAGE = 0.7
 """The share of its own diagonal that is added to H, when there are as many rows as features."""
 
+RIDGE = 8.0
+"""The same share for the fit to the dense outputs, which finds mostly noise in the weak directions of H."""
+
+_ABSORBED = 0.99  # the rest of the mean keeps H positive, whatever is rounded
 _OUTPUTS_FOR_ERROR = 256
 
 
@@ -31,17 +36,26 @@ class LayerProblem:
         correlations: `[groups, features, features]`: H, scaled to a unit diagonal.
         spread: `[groups, 1, 1]`: the geometric mean of the eigenvalues of that. It is 1 for independent
             inputs, and falls as one weight can better make up for the error of another.
+        means: `[groups, 1, features]`: the mean inputs, as far as an intercept makes up for them.
+        shift: `[groups, 1, outputs]`: what that intercept has to add to the outputs of `best`.
     """
 
     best: Tensor
     sizes: Tensor
     correlations: Tensor
     spread: Tensor
+    means: Tensor
+    shift: Tensor
+
+    def intercept(self, weights: Tensor) -> Tensor:
+        """What is best added to the outputs of these weights, as a vector."""
+        return (self.shift - self.means @ (weights - self.best).mT).flatten()
 
     def error(self, weights: Tensor) -> float:
         """tr((Y − W) H (Y − W)ᵀ) at these weights Y."""
         gap = (weights - self.best) * self.sizes
-        return float(((gap @ self.correlations) * gap).sum())
+        with fast_float32(self.correlations[0]):
+            return float(((gap @ self.correlations) * gap).sum())
 
     def relative_error(self, weights: Tensor) -> float:
         """The root of `error` over that of Y = 0, on evenly spaced outputs, which is enough for a report."""
@@ -52,45 +66,65 @@ class LayerProblem:
 
 
 class Hessian:
-    """Sums over the rows X that reach a layer, and the rows X₀ that reach it in the dense network."""
+    """Sums over the rows X that reach a layer, and over D, which is what the dense weights lack on them.
 
-    def __init__(self, weight: Tensor, inputs: Iterable[Rows]) -> None:
-        self.weight = widen(weight)
-        groups, _, features = weight.shape
-        self.counts = self.weight.new_zeros(groups, 1, 1)
+    D = (X₀ − X) W₀ᵀ for the dense network's rows X₀, or else what a residual stream is owed.
+    With an `intercept`, something else can shift the outputs, and X and D count from their means.
+    """
+
+    def __init__(self, weight: Tensor, inputs: Iterable[Rows], *, intercept: bool = False) -> None:
+        self.weight, self.intercept = widen(weight), intercept
+        groups, outputs, features = weight.shape
+        self.counts, self.mass = self.weight.new_zeros(2, groups, 1, 1)
         self.gram = self.weight.new_zeros(groups, features, features)
         self.drift = torch.zeros_like(self.weight, memory_format=torch.contiguous_format)
-        for rows, lost, part in inputs:
-            self._add(rows, lost, part)
+        self.sums = self.weight.new_zeros(groups, 1, features)
+        self.lack = self.weight.new_zeros(groups, 1, outputs)
+        self._sketch = sketched(self.weight)
+        for rows in inputs:
+            with fast_float32(self.gram[0]):
+                self._add(*rows)
 
-    def _add(self, rows: Tensor, lost: Tensor | None, part: slice) -> None:
-        """Add XᵀX, and W₀ (X₀ − X)ᵀ X given `lost` = X₀ − X, to this part of the groups."""
-        lost = None if lost is None else lost.to(self.gram.device)
-        rows, lost = quieted(self.weight[part], rows.to(self.gram), lost)
+    def _add(self, rows: Tensor, lost: Tensor | None, part: slice, owed: Tensor | None = None) -> None:
+        """Add XᵀX, DᵀX and the sums of X and D to this part of the groups."""
+        weight, rows = self.weight[part], rows.to(self.gram)
+        ones = torch.ones_like(rows[..., :1]) if self.intercept else None
+        rows, lost, owed, ones = quieted(weight, rows, lost, owed, ones, sketch=self._sketch[part])
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:
-            self.drift[part] += chained(self.weight[part], lost, rows)
+            self.drift[part] += chained(weight, lost, rows)
+        if owed is not None:
+            self.drift[part] += owed.mT @ rows
+        if ones is not None:
+            self.mass[part] += ones.mT @ ones
+            self.sums[part] += ones.mT @ rows
+            self.lack[part] += 0 if lost is None else ones.mT @ lost @ weight.mT
+            self.lack[part] += 0 if owed is None else ones.mT @ owed
 
     def diagonal(self) -> Tensor:
         """The mean square of each input, as `[groups, 1, features]`."""
         return self.gram.diagonal(dim1=1, dim2=2)[:, None] / self.counts.clamp_min(1)
 
     def problem(self, damping: float = DAMPING) -> LayerProblem:
-        """The least-squares fit to the dense outputs, trusted as far as the rows outnumber the features."""
-        counts, squares = self.counts.clamp_min(1), self.diagonal()
+        """The ridge regression on the dense outputs, trusted as far as the rows outnumber the features."""
+        counts, share = self.counts.clamp_min(1), _ABSORBED / (self.mass + 1)
+        means, lack = self.sums * share, self.lack * share
+        squares = self.diagonal() - means * self.sums / counts
         scarcity = squares.shape[2] / counts
         level = squares.mean(2, keepdim=True)
         level = torch.where(level > 0, level, level.mean())
         sizes = (squares * (1 + SHRINKAGE * scarcity.clamp_max(1)) + damping * level).sqrt()
-        lower = self.gram.tril(-1).div_(counts * sizes).div_(sizes.mT)
+        lower = self.gram.baddbmm(means.mT, self.sums, alpha=-1).tril_(-1).div_(counts * sizes).div_(sizes.mT)
         correlations = lower + lower.mT
         del lower
         correlations.diagonal(dim1=1, dim2=2).fill_(1)
-        root = torch.linalg.cholesky(correlations)
-        spread = root.diagonal(dim1=1, dim2=2).log().mean(1).mul(2).exp().view(-1, 1, 1)
+        pivots = torch.linalg.cholesky(correlations).diagonal(dim1=1, dim2=2).log()
         best = self.weight.contiguous()
         if self.drift.any():
-            step = cholesky_solve((self.drift / (counts * sizes)).mT, root).mT / sizes
-            best = best + step / (1 + scarcity)
-        return LayerProblem(best, sizes, correlations, spread)
+            pull = self.drift.baddbmm(lack.mT, self.sums, alpha=-1) / (counts * sizes)
+            best = best + cholesky_solve(pull.mT, damped_root(correlations, RIDGE * scarcity)).mT / sizes
+        shift = lack - means @ (best - self.weight).mT
+        return LayerProblem(
+            best, sizes, correlations, pivots.mean(1).mul(2).exp().view(-1, 1, 1), means, shift
+        )

@@ -33,7 +33,9 @@ def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, 
     if target not in calibration.forms:
         return None
     weight = calibration.forms[target].matrices(target.whole(calibration.calls.stage.bring(target.x)))
-    hessian = calibration.gather(target, partial(Hessian, weight))
+    hessian = calibration.gather(
+        target, partial(Hessian, weight, intercept=calibration.offset(target) is not None)
+    )
     if not hessian.diagonal().sum().isfinite():
         raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
     if not hessian.diagonal().any():
@@ -52,8 +54,11 @@ def compress_layer(
         (problem, counts), form = found, calibration.forms[target]
         rows = int(counts[counts > 0].min())
         y = solve(problem, constraint, form, target.x.dtype, gains)
-        # The error comes first, as the problem may share the live weights' memory.
-        error = problem.relative_error(form.matrices(y if isinstance(y, Tensor) else y.dequantize()))
+        # The weight is assigned last, as the problem may share the live weights' memory.
+        solution = form.matrices(y if isinstance(y, Tensor) else y.dequantize())
+        error, outlet = problem.relative_error(solution), calibration.outlets[target]
+        if (offset := calibration.offset(target)) is not None:
+            calibration.adjust(offset, offset + outlet.sign * problem.intercept(solution).to(offset.device))
         calibration.assign(target, target.part(y) if isinstance(y, Tensor) else y)
         note = PARTLY if not counts.all() else SCARCE if rows < problem.best.shape[2] else ""
     else:

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from lightning_admm.budget import bind
-from lightning_admm.constraints import Width
+from lightning_admm.constraints import ByteBudget, Width
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
@@ -27,6 +27,7 @@ from lightning_admm.oneshot.capture.stage import DeviceStage
 from lightning_admm.oneshot.curvature import Curvature, curvatures
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
+from lightning_admm.storage.codec import encode
 
 
 def compress(
@@ -41,7 +42,8 @@ def compress(
     """Move the model's weights into the constraints' sets, in place, by layer-wise ADMM.
 
     Each layer in turn is fitted so that, on the batches, its outputs stay near those that it gave in
-    the dense network. Only the constrained weights change, and after an error nothing has.
+    the dense network. Beside its weights, its bias or the running mean of the normalization that follows
+    may change. After an error, nothing has.
 
     Args:
         model: Any module. It runs in evaluation mode, and stays where it is. Frozen weights count too.
@@ -101,7 +103,12 @@ def _prepared(
     if broken := [target.name for target in targets if not target.x.isfinite().all()]:
         raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
     is_same = made and set(made[0].targets) == set(targets)
-    return made[0] if is_same else calibrate(targets), bind(model, groups, settled=True)
+    calibration = made[0] if is_same else calibrate(targets)
+    if any(isinstance(group.constraint, ByteBudget) for group in groups):  # it counts on those that pack
+        calibration.vectors = {
+            key: x for key, x in calibration.vectors.items() if encode(x.detach().cpu().contiguous()) is None
+        }
+    return calibration, bind(model, groups, settled=True)
 
 
 def _all_or_nothing(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:

@@ -3,15 +3,11 @@
 import torch
 from torch import Tensor
 
+from lightning_admm.oneshot.capture.precision import has_fast_bfloat16
+
 _LARGE = 1 << 26
-_BAND = 384
-_SKETCH = 128
-
-
-def has_fast_bfloat16() -> bool:
-    """Whether this CPU multiplies bfloat16 in hardware. Elsewhere it is slower than float32."""
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled) and native()
+_BAND = 256
+_SKETCH = 64
 
 
 def is_large(weight: Tensor) -> bool:
@@ -41,6 +37,13 @@ def chained(weight: Tensor, lost: Tensor, rows: Tensor) -> Tensor:
     return weight @ lost.mT @ rows
 
 
+def damped_root(matrix: Tensor, amounts: Tensor) -> Tensor:
+    """The Cholesky factor of the matrix with these amounts, `[groups, 1, features or 1]`, on its diagonal."""
+    damped = matrix.clone()
+    damped.diagonal(dim1=1, dim2=2).add_(amounts[:, 0])
+    return torch.linalg.cholesky(damped)
+
+
 def cholesky_solve(right: Tensor, root: Tensor) -> Tensor:
     """`torch.cholesky_solve`, which MPS has only lately."""
     if root.is_cpu:
@@ -58,8 +61,8 @@ def cholesky_inverse(root: Tensor) -> Tensor:
 
 
 def sketched(weight: Tensor) -> Tensor:
-    """A large weight with its outputs mixed into a few at random, which keeps their norm to about 6%."""
-    if not is_large(weight) or weight.shape[1] <= _SKETCH:
+    """A weight with its many outputs mixed into a few at random, which keeps their norm to about 9%."""
+    if weight.shape[1] <= 2 * _SKETCH:
         return weight
     mixing = torch.randn(_SKETCH, weight.shape[1], generator=torch.Generator().manual_seed(0))
     return mixing.to(weight) @ weight / _SKETCH**0.5

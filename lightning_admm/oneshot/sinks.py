@@ -8,21 +8,23 @@ match them. They must stay roughly right all the same: GPT-2 suffers when they a
 import torch
 from torch import Tensor
 
-from lightning_admm.oneshot.products import sketched
-
 _LOUD = 2.0
 _SHARE = 0.03
 
 
-def quieted(weight: Tensor, rows: Tensor, lost: Tensor | None) -> tuple[Tensor, Tensor | None]:
+def quieted(
+    weight: Tensor, rows: Tensor, *others: Tensor | None, sketch: Tensor | None = None
+) -> tuple[Tensor, *tuple[Tensor | None, ...]]:
     """Shrink the mean of the loud rows until its outputs hold 3% of the other rows' energy.
 
-    What tells the loud rows apart counts in full. `lost`, which has a row for each row, follows along.
+    What tells the loud rows apart counts in full. The `others`, which have a row for each row, follow along.
+    A `sketch` of the weight finds the loud rows sooner.
     """
-    sizes = _norms(rows @ sketched(weight).mT)
+    others = tuple(None if other is None else other.to(rows) for other in others)
+    sizes = _norms(rows @ (weight if sketch is None else sketch).mT)
     loud = _is_loud(weight, rows, sizes)
     if not loud.any():
-        return rows, lost
+        return rows, *others
     count = loud.sum(1, keepdim=True)
     averaging = (loud.to(rows.dtype) / count.clamp_min(1)).mT
     energy = count * _norms(averaging @ rows @ weight.mT).square()
@@ -30,9 +32,9 @@ def quieted(weight: Tensor, rows: Tensor, lost: Tensor | None) -> tuple[Tensor, 
     kept = torch.where((energy > allowed) & (allowed > 0), (allowed / energy).sqrt(), 1)
 
     def shrunk(values: Tensor) -> Tensor:
-        return values.baddbmm(loud * (kept - 1), averaging @ values)
+        return values.addcmul(loud * (kept - 1), averaging @ values)
 
-    return shrunk(rows), None if lost is None else shrunk(lost.to(rows.dtype))
+    return shrunk(rows), *(None if other is None else shrunk(other) for other in others)
 
 
 def _is_loud(weight: Tensor, rows: Tensor, sizes: Tensor) -> Tensor:

@@ -15,12 +15,19 @@ from lightning_admm.constraints.base import Weights
 from lightning_admm.core.iteration import dual_update_, shifted
 from lightning_admm.oneshot.capture.uses import Form
 from lightning_admm.oneshot.hessian import LayerProblem
-from lightning_admm.oneshot.products import cholesky_inverse, is_large, product_dtype
+from lightning_admm.oneshot.products import cholesky_inverse, damped_root, product_dtype
 from lightning_admm.oneshot.projectors import Projector
 
-_ITERATIONS = {"large": 24, "small": 80}
+_FEWEST_ITERATIONS = 10
+_WORK = 10240
+_ELEMENTWISE = 256
 _RELAXATION = 1.6
-_FIRST, _SETTLING, _LAST = 0.85, 3.3, 10.0
+_FIRST, _SETTLING, _LAST = 1.0, 2.2, 5.0
+
+
+def iterations_for(weight: Tensor) -> int:
+    """As many as a fixed number of multiplications for each weight allows. The y-update counts as some."""
+    return max(_WORK // (weight.shape[2] + _ELEMENTWISE), _FEWEST_ITERATIONS)
 
 
 def stiffnesses(iterations: int) -> list[float]:
@@ -34,10 +41,8 @@ def stiffnesses(iterations: int) -> list[float]:
 def x_update(problem: LayerProblem, norm: Tensor, rho: float) -> Callable[[Tensor], Tensor]:
     """The map from v = y − λ/ρ to the minimiser of the error plus ρ/2 ‖(x − v) · norm‖²."""
     ratios = (norm / problem.sizes).square()
-    system = problem.correlations.clone()
-    system.diagonal(dim1=1, dim2=2).add_(rho * ratios[:, 0])
-    system = torch.linalg.cholesky(system)
-    pull = cholesky_inverse(system).mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
+    pull = cholesky_inverse(damped_root(problem.correlations, rho * ratios))
+    pull.mul_((rho * ratios * problem.sizes).mT).div_(problem.sizes)
     pull = pull.to(product_dtype(problem.best), memory_format=torch.contiguous_format)
     return lambda v: v.copy_(v.sub_(problem.best).to(pull.dtype) @ pull).add_(problem.best)
 
@@ -65,7 +70,7 @@ def solve(
     project = Projector(constraint, form.weight(problem.best), importance)
     y = form.matrices(project(form.weight(problem.best), 0.0))
     lam = torch.zeros_like(y)
-    schedule = stiffnesses(_ITERATIONS["large" if is_large(y) else "small"])
+    schedule = stiffnesses(iterations_for(y))
     for stiffness in schedule:
         project.rough = stiffness < schedule[-1]
         x = minimiser(y.sub(lam, alpha=1 / rho)).lerp_(y, 1 - _RELAXATION)

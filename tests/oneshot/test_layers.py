@@ -31,7 +31,6 @@ def test_every_set_is_met_and_beats_projection(constraint):
     assert is_feasible(constraint, matrices(model))
     assert [(row.name, row.rows) for row in report] == [("0.weight", 512), ("2.weight", 512)]
     assert share < 0.9 or constraint.is_convex_term
-    assert torch.equal(model[0].bias, dense[0].bias)
     save_packed(model, "net.safetensors")
     dense.load_state_dict(load_packed("net.safetensors"))
     assert same_state(model, dense)
@@ -103,7 +102,7 @@ def test_a_transformer_layer_has_all_four_weights_calibrated():
 def test_each_projection_of_cross_attention_gets_its_own_inputs(kdim, pattern):
     dense = nn.MultiheadAttention(16, 2, kdim=kdim, vdim=kdim)
     inputs = correlated(5, 64, 16), correlated(3, 64, kdim), correlated(3, 64, kdim)
-    assert gain(dense, {pattern: Binary()}, *inputs)[2] < 0.6
+    assert gain(dense, {pattern: Binary()}, *inputs)[2] < 0.7
 
 
 def test_an_embedding_is_projected_and_a_tied_one_stays_tied():

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from lightning_admm.oneshot import products
+from lightning_admm.oneshot.capture.precision import fast_float32
 
 
 @pytest.mark.parametrize(("outputs", "features"), [(40, 6), (6, 40)])
@@ -20,3 +21,11 @@ def test_a_sketch_keeps_the_norms_of_outputs_even_in_one_channel():
     ratios = (rows @ sketch.mT).norm(dim=2) / (rows @ weight.mT).norm(dim=2)
     assert sketch.shape[1] < 150
     assert 0.8 < ratios.min() < ratios.max() < 1.2
+
+
+def test_the_faster_float32_rounds_nothing_and_leaves_no_setting_behind():
+    matrix, before = torch.randn(256, 256), torch.backends.mkldnn.matmul.fp32_precision
+    with fast_float32(matrix):
+        square = matrix @ matrix
+    torch.testing.assert_close(square, (matrix.double() @ matrix.double()).float(), atol=1e-3, rtol=0)
+    assert torch.backends.mkldnn.matmul.fp32_precision == before

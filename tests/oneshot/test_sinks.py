@@ -17,7 +17,7 @@ def with_sinks(count, spread):
     rows[:, :8] = 0
     rows[::20, :8] = 4 * rows.std() * (1 + spread * torch.randn(count // 20, 8))
     weight = torch.randn(64, 64)
-    weight[:2, 0] = 200
+    weight[:16, 0] = 200
     return weight, rows
 
 

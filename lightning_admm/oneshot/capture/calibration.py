@@ -20,13 +20,29 @@ from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.cache import OutputCache
+from lightning_admm.oneshot.capture.outlets import Follower, Outlet
 from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.uses import Form, Use
 from lightning_admm.oneshot.capture.watching import Watch
 
-Rows = tuple[Tensor, Tensor | None, slice]
-"""Inputs X as `[groups, rows, features]`, X₀ − X for the dense network's X₀, and the groups they feed."""
+
+class Rows(NamedTuple):
+    """What one product gets.
+
+    Attributes:
+        inputs: X, as `[groups, rows, features]`.
+        lost: X₀ − X, for the dense network's X₀.
+        part: The groups that they feed.
+        owed: In place of `lost`, if the outputs join a residual stream: what they must add to make that
+            the dense one, as `[groups, rows, outputs]`.
+    """
+
+    inputs: Tensor
+    lost: Tensor | None
+    part: slice
+    owed: Tensor | None = None
+
 
 _T = TypeVar("_T")
 _ROWS_PER_FEATURE = 16
@@ -42,6 +58,11 @@ def _fingerprint(inputs: Tensor) -> float:
     return float(torch.linalg.vector_norm(values.diff(dim=-1, prepend=values[..., :1] * 0)))
 
 
+def _real_rows(x: Tensor, real: Tensor | None, use: Use) -> Tensor:
+    """Without the padding, unless a convolution still needs that."""
+    return x if real is None or use.unfold else x.reshape(-1, x.shape[-1])[real.to(x.device)]
+
+
 class _Product(NamedTuple):
     """A product's inputs and the groups that they feed. Only a convolution's still hold their padding."""
 
@@ -49,6 +70,7 @@ class _Product(NamedTuple):
     inputs: Tensor
     real: Tensor | None
     part: slice
+    stream: Tensor | None = None
 
 
 class Calibration:
@@ -59,6 +81,8 @@ class Calibration:
         forms: Those of them that are used in a product, with the form that their products give.
         layouts: For those, the layout that their products show, which may not be their own yet.
         looked_up: Those of them that serve as an embedding table.
+        vectors: By their ids, the model's biases, statistics and other vectors that may be adjusted.
+        outlets: Where the outputs of those in `forms` go.
         cache: The outputs of the modules that are done. Clear it to go through the layers once more.
     """
 
@@ -70,6 +94,9 @@ class Calibration:
         self.looked_up: set[Target] = set()
         self._dense: dict[int, Stored] = {}
         self._changed: list[Target] = []
+        self._adjusted: list[Tensor] = []
+        self.vectors: dict[int, Tensor] = {}
+        self.outlets: dict[Target, Outlet] = {}
         self._grids = known_grids()
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
@@ -115,7 +142,8 @@ class Calibration:
         for index in range(len(self.calls)):
             self.padding(index)
         index = 0
-        with self.padding(0).marking(), self.cache.learning(lambda: len(self.order)), Watch(targets, note):
+        follower = Follower(targets, note)
+        with self.padding(0).marking(), self.cache.learning(lambda: len(self.order)), follower:
             self.run(index)
         for index in range(1, len(self.calls)):
             if all(target in self.order or target.parameter.ndim < 2 for target in targets):
@@ -124,6 +152,30 @@ class Calibration:
                 self.run(index)
         self.layouts = {target: layout_of(target, uses) for target, uses in products.items()}
         self.forms = {target: form for target, uses in products.items() if (form := form_of(target, uses))}
+        taken = {id(target.parameter) for target in targets}
+        self.vectors = {
+            id(x): x
+            for x in self.model.state_dict(keep_vars=True).values()
+            if isinstance(x, Tensor) and x.ndim == 1 and x.is_floating_point()
+            if id(x) not in taken and x.data_ptr() not in self._grids
+        }
+        outlets = follower.outlets()
+        self.outlets = {
+            target: Outlet() if form.flipped or target.layout.inputs else outlets.get(target, Outlet())
+            for target, form in self.forms.items()
+        }
+
+    def offset(self, target: Target) -> Tensor | None:
+        """The vector that may shift this target's outputs, if there is one."""
+        return self.vectors.get(id(self.outlets[target].offset))
+
+    def adjust(self, tensor: Tensor, values: Tensor) -> None:
+        """Overwrite one of the `vectors`, in a way that can be undone."""
+        if id(tensor) not in self._dense:
+            self._dense[id(tensor)] = self.scratch.store(tensor.detach())
+            self._adjusted.append(tensor)
+        tensor.detach().copy_(values)
+        self.calls.stage.clear()
 
     def assign(self, target: Target, weights: Weights) -> None:
         """`Target.assign`, in a way that can be undone."""
@@ -134,7 +186,9 @@ class Calibration:
         self.calls.stage.clear()
 
     def restore(self) -> None:
-        """Undo every `assign`. A weight that came with codes gets those back too."""
+        """Undo every `assign` and `adjust`. A weight that came with codes gets those back too."""
+        for tensor in self._adjusted:
+            tensor.detach().copy_(self._dense[id(tensor)].load())
         for target in self._changed:
             if grid := self._grids.get(target.parameter.data_ptr()):
                 with suppress(RuntimeError):  # the codes are from before the weight changed its shape
@@ -159,25 +213,30 @@ class Calibration:
             now = self._uses(target, index, dense=False) if self._changed else dense
             shapes = [[(product.part, product.inputs.shape) for product in own] for own in (now, dense)]
             is_paired = now is not dense and shapes[0] == shapes[1]
-            for number, (use, inputs, real, part) in enumerate(now):
-                if not inputs.isfinite().all():
+            for number, (use, inputs, real, part, stream) in enumerate(now):
+                if not (inputs.sum().isfinite() or inputs.isfinite().all()):
                     raise SetupError(
                         f"In batch {index}, NaN or infinity reaches {target.name}. Check that batch and "
                         "the layers before this one."
                     )
+                real = real if use.unfold else None
                 fed = len(range(form.groups)[part])
-                rows, lost = use.rows(inputs, most, index, real).expand(fed, -1, -1), None
-                if is_paired:
+                rows, lost, owed = use.rows(inputs, most, index, real).expand(fed, -1, -1), None, None
+                if is_paired and stream is not None and (whole := dense[number].stream) is not None:
+                    owed = self.outlets[target].owed(whole - stream)
+                    owed = Use(use.weight, None, groups=fed).rows(owed, most, index, real)
+                elif is_paired:
                     lost = use.rows(dense[number].inputs - inputs, most, index, real).expand_as(rows)
                     if target.layout.inputs:  # a router may have sent as many rows, but other ones
                         lost = lost * (lost.norm(dim=2, keepdim=True) < rows.norm(dim=2, keepdim=True))
-                yield rows, lost, part
+                yield Rows(rows, lost, part, owed)
 
     def _uses(self, target: Target, index: int, *, dense: bool) -> list[_Product]:
         """A target's products in one pass, with their inputs."""
         found: list[_Product] = []
         padding, numbers, is_last = self.padding(index), itertools.count(), self._products[target] == 1
-        is_unchecked = dense and index == 0 and self.cache.is_on
+        is_followed = is_last and bool(self._changed) and self.outlets[target].gain is not None
+        is_final, is_unchecked = is_last and not is_followed, dense and index == 0 and self.cache.is_on
 
         def note(_: Target, uses: Sequence[Use]) -> None:
             nonlocal is_unchecked
@@ -186,20 +245,21 @@ class Calibration:
                     continue
                 if (number := next(numbers)) == 0 and is_unchecked:
                     is_unchecked = not math.isclose(_fingerprint(x), self._fingerprints[target], rel_tol=1e-5)
-                real, part = (
-                    padding.real_rows(target, number, use),
-                    groups_fed(target, self.forms[target], use),
-                )
-                if real is not None and not use.unfold:
-                    x, real = x.reshape(-1, x.shape[-1])[real.to(x.device)], None
+                real = padding.real_rows(target, number, use)
+                x, part = _real_rows(x, real, use), groups_fed(target, self.forms[target], use)
                 if target.layout.inputs and not use.unfold:  # some routers send zeros in place of no row
                     x = x.reshape(-1, x.shape[-1])[x.any(-1).flatten()]
                 if x.numel() and part:
-                    found.append(_Product(use.bare(), x if is_last else x.clone(), real, part))
-            if found and is_last:
+                    found.append(_Product(use.bare(), x if is_final else x.clone(), real, part))
+            if found and is_final:
                 raise _Seen
 
-        watch = Watch([target], note, self._dense if dense else None)
+        def joined(total: Callable[[], Tensor]) -> None:
+            found[:] = [own._replace(stream=_real_rows(total(), own.real, own.use)) for own in found]
+            raise _Seen
+
+        given = [target], note, self._dense if dense else None
+        watch = Follower(*given, joined) if is_followed else Watch(*given)
         with suppress(_Seen), padding.marking(), self.cache.playing((index, dense)), watch:
             self.run(index)
         if is_unchecked:

@@ -22,7 +22,7 @@ class Stored:
     """A tensor in a file, which goes when this object does."""
 
     def __init__(self, tensor: Tensor, path: Path) -> None:
-        copy = tensor.detach().to("cpu", copy=True)
+        copy = tensor.detach().to("cpu", copy=not tensor.is_contiguous())
         self._path, self._device = path, tensor.device
         self._like = torch.empty_like(copy, device="meta")
         weakref.finalize(self, _remove, path)

@@ -3,6 +3,7 @@
 import inspect
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_admm.core.targets import Target
 from lightning_admm.oneshot.capture.places import Locator, offsets, place_of, through_copy
+from lightning_admm.oneshot.capture.precision import fast_float32
 from lightning_admm.oneshot.capture.scratch import Stored
 from lightning_admm.oneshot.capture.uses import Use, attention_uses, recognised
 
@@ -32,9 +34,15 @@ def memory_of(tensor: Any) -> int | None:
         return None
 
 
-def _flat(values: Iterable[Any]) -> Iterator[Any]:
+def flattened(values: Iterable[Any]) -> Iterator[Any]:
+    """The values, with the entries of lists and tuples in their place."""
     for value in values:
         yield from value if type(value) in (list, tuple) else [value]
+
+
+def attention_arguments(args: Any, kwargs: Any) -> dict[str, Any]:
+    """The arguments of `multi_head_attention_forward`, by name."""
+    return _ATTENTION.bind(*args, **kwargs).arguments
 
 
 class Watch(TorchFunctionMode):
@@ -64,10 +72,11 @@ class Watch(TorchFunctionMode):
         if self._stand_ins:
             args, kwargs = self._replaced(args), {key: self._replaced(v) for key, v in kwargs.items()}
         if func is functional.multi_head_attention_forward:
-            return self._attend(_ATTENTION.bind(*args, **kwargs).arguments)
-        if (uses := recognised(func)) and any(map(self._origin, _flat([*args, *kwargs.values()]))):
+            return self._attend(attention_arguments(args, kwargs))
+        if (uses := recognised(func)) and any(map(self._origin, flattened([*args, *kwargs.values()]))):
             self._see(uses(*args, **kwargs))
-        result = func(*args, **kwargs)
+        with fast_float32(args[1]) if func is functional.linear and len(args) > 1 else nullcontext():
+            result = func(*args, **kwargs)
         if func in _COPIES and args:
             self._follow(args[0], result)
         elif func in _GATHERS and len(args) > 1 and isinstance(picks := args[-1], Tensor):

@@ -1,0 +1,40 @@
+"""Which of a CPU's kernels multiply large matrices fastest."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+
+import torch
+from torch import Tensor
+
+_WORTHWHILE = 1 << 16
+
+
+def has_fast_bfloat16() -> bool:
+    """Whether this CPU multiplies bfloat16 in hardware. Elsewhere it is slower than float32."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled) and native()
+
+
+def fast_float32(matrix: Tensor) -> AbstractContextManager[None]:
+    """Around products with this matrix. On an AMD EPYC, oneDNN is twice as fast as torch's default."""
+    is_worth_it = matrix.is_cpu and matrix.numel() >= _WORTHWHILE and has_fast_bfloat16()
+    return _through_onednn() if is_worth_it and _is_onednn_exact() else nullcontext()
+
+
+@contextmanager
+def _through_onednn() -> Iterator[None]:
+    """Torch hands float32 to oneDNN only with leave to round it to bfloat16, which most CPUs do not take."""
+    setting = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    before, setting.fp32_precision = setting.fp32_precision, "bf16"
+    try:
+        yield
+    finally:
+        setting.fp32_precision = before
+
+
+@cache
+def _is_onednn_exact() -> bool:
+    probe = torch.full((256, 256), 1 + 2**-12, dtype=torch.float32, device="cpu")
+    with _through_onednn(), torch.autocast("cpu", enabled=False):
+        return bool((probe @ probe > len(probe)).all())
