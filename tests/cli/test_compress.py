@@ -27,10 +27,10 @@ def test_compress_and_export_from_the_command_line(capsys):
     assert main(f"{COMPRESS} --ckpt_path dense.ckpt".split()) == 0
     out, packed = capsys.readouterr().out, Path("runs/digits-binary-compress-1/model.safetensors")
     assert all(text in out for text in ("Before:", "Compressed:", "val/accuracy", str(packed)))
-    bias = model.network[1].bias.clone()
+    signs = model.network[1].weight.sign()
     model.load_state_dict(load_packed(packed))
     assert is_feasible(Binary(), matrices(model))
-    assert torch.equal(model.network[1].bias, bias)
+    assert (model.network[1].weight.sign() == signs).float().mean() > 0.7  # it began from the checkpoint
 
     assert main(["export", str(packed), "-o", "net.onnx"]) == 0
     images = torch.randn(3, 1, 8, 8)

@@ -53,8 +53,12 @@ def test_the_mean_error_goes_into_the_offset(kind):
 
 @pytest.mark.parametrize(
     "wiring",
-    [lambda m, x: m.norm(y := m.bare(x)) + y, lambda m, x: m.norm(m.bare(x)) + m.norm(x)]
-    + [lambda m, x: m.norm(m.bare(x).relu()), lambda m, x: m.a(x) * m.a[0].bias],
+    [
+        lambda m, x: m.norm(y := m.bare(x)) + y,
+        lambda m, x: m.norm(m.bare(x)) + m.norm(x),
+        lambda m, x: m.norm(m.bare(x).relu()),
+        lambda m, x: m.a(x) * m.a[0].bias,
+    ],
 )
 def test_a_vector_that_acts_on_other_values_too_stays(wiring):
     dense = Wired(wiring)
