@@ -59,5 +59,7 @@ def _by_block(job: Job, options: dict[str, Any]) -> None:
         for block in job.task.blocks(job.model):
             holder = OneBlock(block)
             tuner = AutoRound(holder, tokenizer="", nsamples=len(dense), **options)
+            tuner.post_init()
+            tuner.alg_composer.prepare_run()  # or `quantize_block` would ignore `enable_alg_ext`
             calls = [(((state,), {}),) for state in dense]
             quantized, dense = tuner.quantize_block(holder.layers[0], calls, quantized, auto_offload=False)
