@@ -1,4 +1,4 @@
-"""Train a model to exactly binary, low-bit or sparse weights, and ship a file that small.
+"""Quantization and pruning: train or compress a model to exactly binary, low-bit or sparse weights.
 
 The names in `__init__.pyi` load on first use, so that only the callbacks import Lightning.
 """
@@ -6,6 +6,8 @@ The names in `__init__.pyi` load on first use, so that only the callbacks import
 import lazy_loader
 
 from lightning_admm import _moved
+
+__version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 _moved.forward_old_paths()

@@ -39,3 +39,5 @@ from .training.textbook.inner_stop import Inexact as Inexact
 from .training.textbook.inner_stop import Patience as Patience
 from .training.textbook.updates import Randomized as Randomized
 from .training.textbook.updates import Soft as Soft
+
+__version__: str

@@ -9,11 +9,11 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+from lightning_admm import __version__
 from lightning_admm.errors import ADMMError, ADMMWarning
 
 __all__ = ["main"]
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         description="Train a network to binary, low-bit or sparse weights, and ship a file that small.",
         epilog="Start with: lightning-admm fit --config digits-binary",
     )
-    parser.add_argument("--version", action="version", version=metadata.version("lightning-admm"))
+    parser.add_argument("--version", action="version", version=__version__)
     choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (summary, _) in COMMANDS.items():
         choices.add_parser(name, help=summary)
