@@ -30,14 +30,20 @@ class _Baseline(ConstraintCallback):
 
 
 class ProjectedGradient(_Baseline):
-    """PGD: project the weights after every optimizer step."""
+    """PGD: project the weights after every optimizer step.
+
+    `constraints`, `biases` and `input_axes` are those of `ADMM`.
+    """
 
     def algorithm(self, trainer: Trainer) -> Algorithm:
         return single("ProjectedGradient", Projected)
 
 
 class ProjectAfterTraining(_Baseline):
-    """GD+Proj: train without the constraint, and project at the end."""
+    """GD+Proj: train without the constraint, and project at the end.
+
+    `constraints`, `biases` and `input_axes` are those of `ADMM`.
+    """
 
     def algorithm(self, trainer: Trainer) -> Algorithm:
         return single("ProjectAfterTraining", Unconstrained)

@@ -30,6 +30,10 @@ class Plots(Companion, AtEnd):
     The end of a fit writes `histograms.png`, `sparsity.png` and `residuals.png`, of the last weights.
     The baselines have no residuals.
 
+    On a grid, the histograms divide by the scale, so that all channels line up. The `"auto"` recipes end
+    with x = y, so use `every_n_epochs` there. A pattern has outputs down and inputs across, and shows at
+    most its first 400 of each. The curves of a resumed run keep their earlier points.
+
     Args:
         dirpath: The folder or URL for the files. A relative one starts at the Trainer's `default_root_dir`.
         every_n_epochs: Draw during the run too, as `histograms-epoch-N.png` and so on.

@@ -38,6 +38,14 @@ class ByteBudget(Constraint):
 
     The whole file counts: its header, and the tensors that the budget does not cover.
 
+    - Biases, normalization, buffers and weights mapped to None count as dense in training, where they may
+      change, and as they pack in `compress`.
+    - Weights under another constraint count as the most that their set can take. That is dense for
+      `Lattice`, `scale=None` and sets of your own.
+    - A budget that cannot be met fails at setup, and names the smallest that can. That bound has some 100
+      bytes of slack per layer and keeps 1 in 512 of a large layer's weights, so it is no useful model.
+    - A file has one budget: two that differ are refused. So is the unit `Mb`, which would be bits.
+
     Args:
         max_bytes: A number of bytes, or a size such as `"50 kB"` (50,000) or `"2 MiB"`.
     """

@@ -22,6 +22,10 @@ class Int(Grid):
     Steps are positive, and exact in float32, float16 and bfloat16 alike. They come from a search.
     All methods but `quantized` count codes from the zero point, which follows from a run's weights.
 
+    Zero is always on the grid. A step has 8 significant bits and lies from 2⁻²⁴ to 65,280. Below 2⁻¹⁷ it is
+    a multiple of 2⁻²⁴, and weights below 2⁻²⁵ become zero. A float32 weight is exactly step times code, and
+    in half precision that product is rounded once.
+
     Args:
         bits: From 2 to 8.
         scale: Which weights share a step and a zero point: `"channel"`, `"tensor"`, or a group size.

@@ -12,6 +12,15 @@ class Width(Constraint):
     Each group of tied channels keeps about the same share, and at least one channel. The model's own
     inputs and outputs keep their size, and so does whatever cannot be narrowed exactly.
 
+    A group of 32 or more keeps a multiple of 8 if its share is 8 or more, and the total never exceeds
+    `density`. A pattern speaks of a layer's outputs: `{"stem.*": None, "*": Width(0.5)}` keeps the stem's
+    channels and all that are tied to them. A layer mapped to None still loses the inputs that are no longer
+    put out. Tied layers under different densities take the largest.
+
+    The ties are traced on the first call under `Compression`. A Trainer uses `example_input_array`, or else
+    the first batch, and a resumed run its checkpoint. Weights that are saved before that keep all their
+    channels, with a warning. Outside a fit, `trainer.test` warns only if no channel at all is zero.
+
     Args:
         density: The share of the prunable channels that stay, above 0 and up to 1.
     """

@@ -30,6 +30,9 @@ def remove_channels(model: _Model, example: Any) -> _Model:
     A channel goes if it is zero in every parameter that it passes through, so the weights may come from
     a checkpoint or a packed file. The copy is returned only if it gives the model's outputs on the example.
 
+    It calls `forward`: for a module without one, give it the network inside. Layers that the example does
+    not reach, such as an auxiliary head, keep their size, and a warning names them.
+
     Args:
         model: A module with feasible weights. It is not changed.
         example: One batch, in any form that `compress` takes. It is not changed.

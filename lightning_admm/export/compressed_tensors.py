@@ -1,4 +1,13 @@
-"""Write a Hugging Face model as a folder in the compressed-tensors format."""
+"""Write a Hugging Face model as a folder in the compressed-tensors format.
+
+vLLM's loader (`vllm/model_executor/layers/quantization/compressed_tensors`) expects:
+
+- `weight_packed`: int32, `[outputs, inputs · bits / 32]`, with codes offset by 2^(bits−1).
+- `weight_scale`: `[outputs, groups]`, in the dtype that it runs in, to which `Int`'s steps convert exactly.
+- `weight_zero_point`, if asymmetric: int32, packed along the outputs. `weight_shape`: two int64.
+- The strategy `channel` or `group`, so a tensor's one step is repeated for each channel.
+- One scheme for q, k and v, one for gate and up, and a packed `lm_head` named among the targets.
+"""
 
 import copy
 import json
@@ -29,6 +38,7 @@ def export_compressed_tensors(model: nn.Module, folder: AnyPath) -> int:
 
     The layout is the one that vLLM reads. The folder is whole or absent, and is opened once before it
     gets its name. An earlier export in it is replaced, and other files, such as a tokenizer's, stay.
+    Any other model in the folder is an error.
 
     Args:
         model: A `transformers` model with layers under `Int` at 4 or 8 bits. It is not changed.

@@ -1,4 +1,16 @@
-"""Recognise weights that are integer codes times scales: check known ones, or search for them."""
+"""Recognise weights that are integer codes times scales: check known ones, or search for them.
+
+Codes and steps from training or `compress` stay on the CPU for as long as their parameter lives. All other
+tensors are searched: copies, loaded checkpoints, shards, changed weights, and those whose known codes and
+steps take more bits for each nonzero than the dtype has precision. The two ways may differ in size.
+
+The search guesses from a sample, and verifies every entry. A miss costs bytes, never accuracy. It misses:
+
+- Codes above 255 with several scales, or above 2²⁰ with one (2¹² in half precision).
+- Runs longer than 65,536 entries, other than whole rows.
+- In half precision, where any few values fit some fine grid: 8 bits in runs whose length is not a power of
+  two, and 6 bits or more in runs of fewer than 7 nonzeros.
+"""
 
 import heapq
 import math

@@ -1,4 +1,7 @@
-"""Recognise weights on an `Int` grid, with the signed codes and zero points that a runtime takes."""
+"""Recognise weights on an `Int` grid, with the signed codes and zero points that a runtime takes.
+
+The search tries the runs that a plain grid has, whole rows, and runs of 16 to 256 that are a power of two.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

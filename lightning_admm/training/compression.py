@@ -41,6 +41,13 @@ class Compression:
     Hooks on the optimizer's `step` do the work. A loop needs `feasible` and `finish`, and to resume
     `state_dict` and `load_state_dict`. The members below those serve the Lightning callbacks.
 
+    - Divide the batches by any accumulation to get `steps`. A gradient scaler's skipped steps do not count,
+      so 90% is taken as a whole run. With fewer, or with more than `steps`, a warning says so.
+    - Textbook ADMM's penalty joins the gradients after your clipping, unless the loss has `penalty()`.
+    - Loading weights restarts the methods from them, at the same point of the schedule. Feasible ones, as
+      `load_best_model_at_end` loads, come out of `finish` unchanged.
+    - A resume from the end of an epoch is exact, and in one process restores the global random generators.
+
     Args:
         model: The network that the loop calls, on its final device and in its final dtype.
         optimizer: The optimizer that trains it.

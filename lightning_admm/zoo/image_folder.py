@@ -40,6 +40,9 @@ class ImageFolder(ImageData):
 
     Labels follow the sorted class names, which `classes` lists after `setup`.
 
+    Hidden files are skipped, and images become RGB, normalised as for ImageNet. A broken one stops the run
+    when it is first read, and is named.
+
     Args:
         root: The folder.
         image_size: The side of the square that images are scaled and cropped to.

@@ -30,6 +30,11 @@ def export_onnx(
     ONNX Runtime runs the example, and a warning says if its outputs are not PyTorch's.
     The file appears whole or not at all.
 
+    That check skips positions that a padding mask hides, and where activations are rounded it allows 20% of
+    the outputs' norm. Inputs and outputs in a dict have their keys as names, and other inputs the names of
+    `forward`'s arguments in lower case. An output whose key is an input's gets `_output` added.
+    `dynamic_shapes={"input_ids": {1: "length"}}` frees a second axis, and wins over `batch_axis`.
+
     Args:
         model: A module that `torch.export` can trace. It is not changed.
         example: One batch, in any form that `compress` takes. It is not changed.

@@ -5,6 +5,8 @@ A convolution is fused only if its output is quantized too. A linear layer needs
 Without VNNI, x86 adds two products of a uint8 and an int8 in 16 bits, which 8-bit codes overflow. So the
 input of such a convolution has its range in the lower half of its codes. Other such layers get unsigned
 weights, whose kernel is safe but slower.
+
+Folding a BatchNorm changes no code: a negative γ gives a negative step.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,11 @@
 
 At a fixed point the loss's gradient and the penalty's balance. Their ratio therefore shows a ρ that
 is far off, whatever the loss's scale, and even under Adam, whose steps keep their size regardless.
+
+- It stalls at too small a ρ if that balance stays above 500, and at too large a one if it never reaches
+  0.01 or if no code changes in five or more iterations.
+- It oscillates if ‖x − y‖ then stays above 0.8 ‖x‖ while over 5% of the codes change each time.
+- It diverges if ‖x‖ grows a hundredfold.
 """
 
 import math

@@ -42,6 +42,8 @@ class Randomized(Update):
 
     Weights that share a fitted scale, or a run of an N:M pattern, are drawn together, which keeps
     y feasible. The draws depend on the seed and the iteration alone, and are the same on all ranks.
+
+    `Sparse`, `Channels` and `Ball` have no such independent parts, and are refused.
     """
 
     def __init__(self, p: float) -> None:
