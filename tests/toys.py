@@ -64,6 +64,27 @@ class Net(ADMMMixin, Plain):
     pass
 
 
+def first_batches(count=20):
+    return list(loaders(32 * count, shuffle=False)[0])
+
+
+@cache
+def _knowledge(norm):
+    module = Plain(norm=norm)
+    optimizer = module.configure_optimizers()
+    for batch in first_batches() * 10:
+        module.loss(batch).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return module.state_dict()
+
+
+def pretrained(kind=Net, norm=False, **options):
+    module = kind(norm=norm, **options)
+    module.load_state_dict(_knowledge(norm))
+    return module
+
+
 def weights(module):
     return [p for p in module.parameters() if p.ndim > 1]
 

@@ -1,4 +1,4 @@
-"""Run the trials that are not yet in the results file, on one thread. Then write the tables and the plot."""
+"""Run the trials that are not yet in the results file, on one thread. Then write the tables."""
 
 import argparse
 import json

@@ -1,9 +1,10 @@
 """The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import torch
 from lightning import Callback, Trainer
@@ -14,6 +15,7 @@ from lightning_admm import ADMM
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group
 from lightning_admm.training.algorithms import Algorithm
+from lightning_admm.training.auto import preconditioning, start
 from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.recipes import Recipe, Staged, recipe_for
@@ -60,8 +62,19 @@ def with_pull(recipe: Recipe, pull: Pull) -> Recipe:
     return replace(recipe, stages=[(recipe.stages[0][0], partial(Pruning, pull=pull)), *recipe.stages[1:]])
 
 
+def patched(owner: object, name: str, value: object) -> Callable[[Recipe], Recipe]:
+    """A change outside the recipe, which lasts until the contender finishes."""
+
+    def change(recipe: Recipe) -> Recipe:
+        mock.patch.object(owner, name, value).start()
+        return recipe
+
+    return change
+
+
 OF_BOTH = {
-    "no-longer-steps": lambda recipe: replace(recipe, steps=Preconditioner(reach=0)),
+    "no-one-shot": lambda recipe: recipe,
+    "no-evidence": patched(preconditioning, "add_evidence_", lambda *_: None),
     "no-cooldown": lambda recipe: replace(recipe, steps=Preconditioner(cooldown=0)),
     "no-whitening": lambda recipe: replace(recipe, steps=Preconditioner(whitening=0)),
     "no-limit-by-epochs": lambda recipe: replace(recipe, steps=Preconditioner(passes=math.inf)),
@@ -76,6 +89,8 @@ OF_FINE_GRIDS = {
     "fixed-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=2.5, rate=0, drift=0))]),
 }
 OF_SPARSITY = {
+    "no-way-back": patched(start, "way_back", lambda *_: 0.0),
+    "no-longer-steps": lambda recipe: replace(recipe, steps=Preconditioner(reach=0)),
     "no-dual": lambda recipe: with_pull(recipe, Pull(dual_step=0)),
     "no-curvature": lambda recipe: with_pull(recipe, Pull(curvature=0)),
     "no-admm-stage": lambda _: Recipe([(1.0, pruned_at_once)]),
@@ -87,12 +102,14 @@ class Ablated(Contender):
     """The setting names the change."""
 
     def callbacks(self, epochs: int) -> list[Callback]:
-        change = (OF_BOTH | OF_GRIDS | OF_FINE_GRIDS | OF_SPARSITY)[self.setting]
+        constraint, calibrates = constraint_for(self.target), self.setting != "no-one-shot"
+        recipe = (OF_BOTH | OF_GRIDS | OF_FINE_GRIDS | OF_SPARSITY)[self.setting](recipe_for(constraint))
 
         class Changed(ADMM):
             def algorithm(self, trainer: Trainer) -> Algorithm:
-                return Algorithm(
-                    "ablated", lambda gs: [Staged(g, change(recipe_for(g.constraint))) for g in gs]
-                )
+                return Algorithm("ablated", lambda gs: [Staged(g, recipe) for g in gs], calibrates=calibrates)
 
-        return [Changed(constraint_for(self.target))]
+        return [Changed(constraint)]
+
+    def finish(self) -> None:
+        mock.patch.stopall()

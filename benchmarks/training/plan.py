@@ -28,13 +28,12 @@ DISTANT = {
     ("fashion-mlp", "binary", "standard"): ["textbook:0.3"],
     ("fashion-mlp", "0.03", "standard"): ["lightning", "textbook:0.03"],
 }
-ABLATED = [
-    ("fashion-mlp", "constant"),
-    ("fashion-mlp", "scratch"),
-    ("fashion-mlp", "fine-tuning"),
-    ("fashion-cnn", "one-epoch"),
-    ("fashion-autoencoder", "one-epoch"),
-]
+_SHORT = [("fashion-mlp", "fine-tuning"), ("fashion-autoencoder", "one-epoch")]
+ABLATED = {
+    "binary": [("fashion-mlp", "constant"), *_SHORT],
+    "4-bit": [("fashion-mlp", "scratch"), *_SHORT],
+    "0.03": [("fashion-mlp", "one-epoch"), *_SHORT],
+}
 
 
 def peers_of(cell: Cell) -> list[str]:
@@ -50,7 +49,7 @@ def comparison(seed: int) -> Iterator[Trial]:
 
 
 def with_faster_peers(seed: int) -> Iterator[Trial]:
-    """The recipes lengthen steps, so the strongest peers also get three times the learning rate."""
+    """The recipes may lengthen steps, so the strongest peers also get three times the learning rate."""
     yield from comparison(seed)
     for task, target, condition in CELLS:
         peer = "gmp" if target in SPARSITIES else "parq" if condition == "sgd" else "brevitas"
@@ -59,6 +58,6 @@ def with_faster_peers(seed: int) -> Iterator[Trial]:
 
 def ablation(seed: int) -> Iterator[Trial]:
     for target, changes in ablations.BY_TARGET.items():
-        for task, condition in ABLATED:
+        for task, condition in ABLATED[target]:
             for method in ["auto", *(f"ablated:{name}" for name in changes)]:
                 yield Trial(task, target, method, seed, condition, "validation")

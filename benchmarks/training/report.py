@@ -1,4 +1,4 @@
-"""The benchmark's tables, and its plot of accuracy against the file's bytes."""
+"""The benchmark's tables."""
 
 import math
 from collections import defaultdict
@@ -6,9 +6,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import mean, stdev
-
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from benchmarks.training import ablations, plan
 from benchmarks.training.contender import GRIDS, SPARSITIES
@@ -91,7 +88,7 @@ def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator
     subsets = {
         "all": cells,
         "standard condition": [cell for cell in cells if cell[2] == "standard"],
-        "held out": [cell for cell in cells if TASKS[cell[0]].held_out],
+        "outside the tuning": [cell for cell in cells if TASKS[cell[0]].held_out],
     }
     for name, subset in subsets.items():
         if subset:
@@ -102,40 +99,10 @@ def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator
 
 
 def ablation_table(scores: Scores, target: str) -> str:
-    cells = [(task, target, condition) for task, condition in plan.ABLATED]
+    cells = [(task, target, condition) for task, condition in plan.ABLATED[target]]
     methods = dict.fromkeys(trial.method for trial in plan.ablation(0) if trial.target == target)
     rows = [[m.removeprefix("ablated:"), *(scores.text(cell, m) for cell in cells)] for m in methods]
     return table([f"Recipe for {target}", *(f"{cell[0]}, {cell[2]}" for cell in cells)], rows)
-
-
-def plot(scores: Scores, cells: Sequence[plan.Cell]) -> Figure:
-    figure = Figure(figsize=(14, 5.6), layout="constrained")
-    *panels, key = figure.subplots(2, 5).flat
-    for axes, task in zip(panels, TASKS, strict=True):
-        for cell in (cell for cell in cells if cell[0] == task and cell[2] == "standard"):
-            for number, name in enumerate(list(NAMES)[:5]):
-                if method := scores.best(cell, name):
-                    point = scores.mean(cell, method, "bytes") / 1000, scores.mean(cell, method)
-                    axes.plot(
-                        *point, "os^vD"[number], color=f"C{number}", label=NAMES[name], zorder=9 - number
-                    )
-                    if name == "auto":
-                        place = {"xytext": (-2, 5), "textcoords": "offset points", "ha": "right"}
-                        axes.annotate(cell[1], point, fontsize=8, zorder=10, **place)
-            level = scores.mean(cell, "auto", "dense")
-            axes.axhline(level, color="grey", linestyle="--", linewidth=1, label="Dense")
-        axes.set(title=task + " (held out)" * TASKS[task].held_out, xlabel="File, kB", ylabel="Test score, %")
-        axes.margins(y=0.12)
-        axes.set(xscale="log", xlim=(axes.dataLim.xmin / 2.2, axes.dataLim.xmax * 1.4))
-        axes.xaxis.set(
-            major_locator=LogLocator(subs=(1, 2, 3, 5, 7) if axes.dataLim.width < 20 else (1, 2, 5)),
-            major_formatter=StrMethodFormatter("{x:g}"),
-            minor_locator=NullLocator(),
-        )
-    labels = dict(zip(*reversed(panels[0].get_legend_handles_labels()), strict=True))
-    key.legend(labels.values(), labels, loc="center", frameon=False)
-    key.axis("off")
-    return figure
 
 
 def loss_table(scores: Scores) -> str:
@@ -149,5 +116,4 @@ def write(results: Results, folder: Path) -> None:
     tables.append(loss_table(Scores(results, plan.comparison)))
     tables += [ablation_table(ablated, target) for target in ablations.BY_TARGET]
     (folder / "tables.md").write_text("\n".join(tables))
-    plot(test, test.cells(GRIDS | SPARSITIES)).savefig(folder / "training.png", dpi=90)
-    print(*tables, f"Wrote tables.md and training.png in {folder}.", sep="\n")
+    print(*tables, f"Wrote tables.md in {folder}.", sep="\n")

@@ -77,6 +77,7 @@ def _workspace(entity: str, project: str, name: str, metrics: Sequence[str]) -> 
             _curve("Codes changed", "admm/codes_changed"),
             _curve("Penalty", "admm/penalty"),
             _curve("rho", "admm/rho"),
+            _curve("Step length over the optimizer's", "admm/step_gain"),
             _curve("Phase (1 is ADMM)", "admm/phase"),
         ],
         "Storage": [

@@ -84,6 +84,8 @@ class ConstraintCallback(Callback):
         if run.needs_trace and hooks.state_of(pl_module).record(pl_module) is None:
             channels.trace_example(run, pl_module)
         checks.check_model(trainer, run)
+        self._takes_batches = replay.takes_batches(pl_module)
+        run.shows_progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
         if averaging := internals.find(trainer, "WeightAveraging"):
             average = internals.average_of(averaging)  # a copy from before the module took its precision
             run.weights.average = average.double() if trainer.precision == "64-true" else average
@@ -141,9 +143,10 @@ class ConstraintCallback(Callback):
         if self._was_scored and any(method.is_easing_in for method in run.methods):
             scores.forget_for_early_stopping(trainer)
         if {method.phase for method in run.methods} != self._reporter.phases:
-            self._reporter.announce(trainer, pl_module)
+            self._reporter.announce(trainer)
         self._in_epoch, self._was_scored, self._penalties = True, False, []
-        run.batches.note(batch, partial(replay.training_step, pl_module, batch_idx))
+        if self._takes_batches:
+            run.batches.note(batch, partial(replay.training_step, pl_module, batch_idx))
         run.watch(trainer.optimizers, loss_has_penalty=pl_module.automatic_optimization)
 
     def _admit(self, trainer: Trainer, position: Position) -> None:

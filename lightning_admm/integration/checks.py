@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
 from lightning_admm.budget import bind
 from lightning_admm.constraints import Width
@@ -14,7 +13,7 @@ from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import ADMMWarning, SetupError, warn
-from lightning_admm.integration import axes, internals
+from lightning_admm.integration import axes, internals, replay
 from lightning_admm.integration.internals import is_a
 from lightning_admm.training import health
 from lightning_admm.training.compression import Compression
@@ -46,8 +45,7 @@ def check_trainer(trainer: Trainer) -> None:
 
 def check_model(trainer: Trainer, run: Compression) -> None:
     """Refuse what cannot work with this module."""
-    step = trainer.lightning_module.training_step
-    if run.batches.layers and is_param_in_hook_signature(step, "dataloader_iter", explicit=True):
+    if run.batches.layers and not replay.takes_batches(trainer.lightning_module):
         raise SetupError(
             "training_step takes dataloader_iter, so its batches cannot be run again to give the "
             "feasible weights their own normalization statistics. Let it take a batch."

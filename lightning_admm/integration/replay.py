@@ -10,6 +10,11 @@ from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signatu
 _QUIET = "log log_dict print manual_backward clip_gradients toggle_optimizer untoggle_optimizer"
 
 
+def takes_batches(module: LightningModule) -> bool:
+    """Whether the step can be run again. One that reads its own data cannot."""
+    return not is_param_in_hook_signature(module.training_step, "dataloader_iter", explicit=True)
+
+
 def training_step(
     module: LightningModule, index: int, batch: Any, on_backward: Callable[[Any], None] | None = None
 ) -> Any:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_admm.core import shards
@@ -20,7 +20,13 @@ _ANNOUNCEMENTS = {
     Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
+    Phase.CALIBRATING: "dense steps, whose batches calibrate a one-shot start",
 }
+
+
+def _say(trainer: Trainer, message: str) -> None:
+    """Print without breaking the progress bar."""
+    (trainer.lightning_module.print if trainer.progress_bar_callback else rank_zero_info)(message)
 
 
 def publish(
@@ -55,12 +61,11 @@ class Reporter:
         self._warned = False
         self.phases: set[Phase] = set()
 
-    def announce(self, trainer: Trainer, module: LightningModule) -> None:
+    def announce(self, trainer: Trainer) -> None:
         """Announce the phases that begin with this batch."""
         phases = {method.phase for method in self._run.methods}
-        say = module.print if trainer.progress_bar_callback else rank_zero_info  # so as not to break the bar
         for phase in sorted(phases - self.phases):
-            say(f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
+            _say(trainer, f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
         self.phases = phases
 
     def figures(self, trainer: Trainer, epoch_ended: bool) -> dict[str, float]:
@@ -106,4 +111,8 @@ class Reporter:
             metrics["admm/primal_residual"], metrics["admm/dual_residual"] = residuals.primal, residuals.dual
             metrics["admm/relative_gap"] = bar["gap"] = residuals.relative_gap
             metrics["admm/codes_changed"] = residuals.codes_changed
+        if (gain := self._run.step_gain()) is not None:
+            metrics["admm/step_gain"] = gain
+        if news := self._run.news_of(gain):
+            _say(trainer, news)
         publish(trainer, metrics, bar, in_batch=True)

@@ -63,6 +63,35 @@ def compress(
             f"compress cannot apply {width}: a network needs training to do without whole channels. Train "
             "with the ADMM callback or Compression, call remove_channels, and compress the narrow model."
         )
+    prepare = partial(_prepared, model, constraints=constraints, input_axes=input_axes)
+    return _calibrated(model, batches, prepare, device, progress)
+
+
+def compress_groups(
+    model: nn.Module,
+    batches: Iterable[Any],
+    groups: Sequence[Group],
+    adjustable: Sequence[torch.Tensor],
+    *,
+    progress: bool,
+) -> CompressionReport:
+    """`compress`, for weights whose sets and axes are known. Of the other tensors, only these may change."""
+
+    def prepare(calibrate: Callable[[Sequence[Target]], Calibration]) -> tuple[Calibration, Sequence[Group]]:
+        calibration = calibrate([target for group in groups for target in group.targets])
+        calibration.vectors = {id(x): x for x in adjustable if id(x) in calibration.vectors}
+        return calibration, groups
+
+    return _calibrated(model, batches, prepare, None, progress)
+
+
+def _calibrated(
+    model: nn.Module,
+    batches: Iterable[Any],
+    prepare: Callable[[Callable[[Sequence[Target]], Calibration]], tuple[Calibration, Sequence[Group]]],
+    device: torch.device | str | int | None,
+    progress: bool,
+) -> CompressionReport:
     is_inference = any(parameter.is_inference() for parameter in model.parameters())
     # Compiled modules run as written. Without the compiler loaded, there are none.
     eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
@@ -77,7 +106,7 @@ def compress(
         calls = Calls(model, batches, scratch, stage)
         try:
             calibrate = partial(Calibration, model, calls, scratch=scratch)
-            return _all_or_nothing(*_prepared(model, calibrate, constraints, input_axes), progress)
+            return _all_or_nothing(*prepare(calibrate), progress)
         except Exception as error:
             if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
                 stage.clear()

@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
 import torch
@@ -19,6 +19,7 @@ from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, as_rules
 from lightning_admm.errors import DivergenceError, SetupError, warn
 from lightning_admm.training import algorithms, health
+from lightning_admm.training.auto.start import Calibrating, has_much_to_lose
 from lightning_admm.training.baselines import Dense
 from lightning_admm.training.coverage import Coverage
 from lightning_admm.training.feasible import FeasibleWeights
@@ -33,6 +34,8 @@ from lightning_admm.training.tracing import traced
 from lightning_admm.width.bound import bind_width, bound_width, explained
 from lightning_admm.width.graph import OUTPUTS, Run
 from lightning_admm.width.ties import Tie
+
+_LONGER = 1.05
 
 
 class Compression:
@@ -61,6 +64,8 @@ class Compression:
     """
 
     finished: bool
+    shows_progress = True
+    _has_lengthened = False
     _loop: PlainLoop | None = None
 
     def __init__(
@@ -104,6 +109,7 @@ class Compression:
             return
         if self._loop:
             self._loop.end()
+        self._end_calibration(early=bool(self.batches.first))
         self.show()
         self.finished = True
         self.unwatch()
@@ -121,6 +127,21 @@ class Compression:
         terms = [] if self.weights.are_shown else [m.differentiable_penalty() for m in self.methods]
         total = _total(terms)
         return torch.zeros((), device=self.targets[0].parameter.device) if total is None else total
+
+    def step_gain(self) -> float | None:
+        """Under `rho="auto"`, the largest ratio of a weight's step to the optimizer's, in length, of late."""
+        gains = [own.max().to(self.targets[0].x.device) for m in self.methods for own in m.step_gains()]
+        return float(torch.stack(gains).max()) if gains else None
+
+    def news_of(self, gain: float | None) -> str | None:
+        """What to tell the user, the first time that `step_gain` is clearly above 1."""
+        if gain is None or gain < _LONGER or self._has_lengthened:
+            return None
+        self._has_lengthened = True
+        return (
+            f"Step {self.schedule.latest[1]:.0f}: the gradients show that the constrained weights' steps "
+            f"stop short, so these are now up to {gain:.1f} times as long as the optimizer's."
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """What resuming needs beside the model's and the optimizer's own state, as plain data."""
@@ -165,6 +186,7 @@ class Compression:
         self.needs_trace = self.width is not None
         self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
         self.started = self.finished = self._replicas_differ = False
+        self._rate: float | Tensor = 0.0
         self._handles: list[RemovableHandle] = []
         self.watch([])
 
@@ -214,11 +236,31 @@ class Compression:
         """The latest residuals, over all methods."""
         return sum((method.residuals for method in self.methods), Residuals())
 
-    def start(self, position: Position = (0.0, 0.0)) -> None:
-        """End the dense phase, and hand the groups to their methods."""
+    def start(self, position: Position = (0.0, 0.0), *, calibrates: bool | None = None) -> None:
+        """End the dense phase, and hand the groups to their methods, by way of one shot if that is due."""
         shards.reshard(self.model)
         self.schedule, self.weights.calibrated = Schedule(origin=position, latest=position), None
-        self.methods, self.started = self.algorithm.start(self.groups), True
+        if calibrates is None:
+            calibrates = self.algorithm.calibrates and shards.from_every_rank(self.needs_calibration())[0]
+        self.started, self.batches.first = True, None
+        if calibrates:
+            self.methods = [Calibrating(self.groups, self.batches)]
+        else:
+            self.methods = self.algorithm.start(self.groups)
+
+    def needs_calibration(self) -> bool:
+        """Whether a start from the live weights would go through one shot, by this rank's own view."""
+        can = self.algorithm.calibrates and not (self.is_sharded or self.width)
+        return can and has_much_to_lose(self.groups)
+
+    def _end_calibration(self, *, early: bool = False) -> None:
+        if isinstance(method := self.methods[0], Calibrating) and (early or method.is_due):
+            self.weights.hide()
+            self.check_finite()
+            self.methods = method.hand_over(self.algorithm.start, self.shows_progress)
+            self.weights.calibrated = None
+            if self.weights.average:
+                self.weights.average.n_averaged.zero_()  # dense weights stay out of it
 
     def watch(self, optimizers: Iterable[Optimizer], *, loss_has_penalty: bool = False) -> None:
         """Hook the steps of these optimizers, so that each gets the penalty exactly once."""
@@ -289,6 +331,7 @@ class Compression:
         self._penalised, self.weights.calibrated = False, None
         for method in self._stepped_by(optimizer)[0]:
             method.observe(scale)
+            self._rate = sum(group["lr"] for group in optimizer.param_groups if group.get("lr") is not None)
 
     def _stepped_by(self, optimizer: Optimizer) -> tuple[list[Method], set[int]]:
         """The methods whose weights the optimizer is about to move, and the ids of its parameters."""
@@ -300,12 +343,13 @@ class Compression:
         self, position: Position, end: Position, *, stepped: bool, epoch_ended: bool, logged: bool
     ) -> None:
         """Act on the weights that a batch left."""
-        self.clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
-        self.weights.calibrated = None
+        clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
+        self.clock, self.weights.calibrated = replace(clock, rate=self._rate), None
         try:
             with torch._C._DisableAutocast():  # a loop may step inside autocast
                 for method in self.methods:
                     method.advance(self.clock)
+                self._end_calibration()
         except (ArithmeticError, LookupError, RuntimeError, ValueError):
             if not self.is_sharded:
                 self.check_finite()  # NaN can break a projection, and is then the cause to report
@@ -365,6 +409,7 @@ class Compression:
             return described
         run = {"started": self.started, "schedule": asdict(self.schedule), **self.weights.state_dict()}
         run["methods"] = [method.state_dict() for method in self.methods]
+        run |= {"calibrating": True} if self.batches.first is not None else {}
         unfrozen = self._coverage.unfrozen()
         return described | {"run": run} | ({"unfrozen": unfrozen} if unfrozen else {})
 
@@ -384,7 +429,7 @@ class Compression:
         self._coverage.unfreeze(saved.get("unfrozen", ()))
         run = saved["run"]
         if run["started"]:
-            self.start()
+            self.start(calibrates=run.get("calibrating", False))
         self.schedule = Schedule(**run["schedule"])
         for method, own in zip(self.methods, run["methods"], strict=True):
             method.load_state_dict(own)

@@ -1,7 +1,7 @@
 """What every way of training under a constraint has in common: a clock, and the `Method` interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from functools import partial
@@ -32,6 +32,7 @@ class Phase(IntEnum):
     FIXED_MASK = 3
     PROJECTED_GRADIENT = 4
     UNCONSTRAINED = 5
+    CALIBRATING = 6
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Clock:
         run_ended: Whether this was the run's last batch.
         logged: Whether the metrics will be logged now, so that they are worth measuring.
         passes: How many times the constrained run goes through the data.
+        rate: The sum of the learning rates of the latest step.
     """
 
     progress: float = 0.0
@@ -55,6 +57,7 @@ class Clock:
     run_ended: bool = False
     logged: bool = False
     passes: float = 1.0
+    rate: float | Tensor = 0.0
 
 
 @dataclass
@@ -126,6 +129,13 @@ class Method(ABC):
     @abstractmethod
     def advance(self, clock: Clock) -> None:
         """Act on the weights that the latest batch left."""
+
+    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:  # noqa: B027
+        """Take note of the weights from before a one-shot start."""
+
+    def step_gains(self) -> list[Tensor]:
+        """The factors by which the latest steps were longer than the optimizer's."""
+        return []
 
     def score(self, value: float) -> None:  # noqa: B027
         """Take note of the metric that the method monitors, after a validation."""

@@ -1,5 +1,6 @@
 """Follow a loop that tells nothing about itself, through hooks on its optimizer and its model."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -70,9 +71,27 @@ class PlainLoop:
             model.register_load_state_dict_pre_hook(_ModelHook(self._before_loading)),
             model.register_load_state_dict_post_hook(_ModelHook(self._after_loading)),
         ]
-        if compression.batches.layers or compression.needs_trace:
-            hook = _ModelHook(torch.compiler.disable(self._before_forward))
-            self._handles.append(model.register_forward_pre_hook(hook, with_kwargs=True, prepend=True))
+        self._is_listening = False
+        self._compiled_call: tuple[Any, Any] | None = None
+        self._listen()
+
+    def _listen(self) -> None:
+        """Hook the model's calls, once the run needs its inputs."""
+        compression, model = self.compression, self.compression.model
+        needs_every_call = bool(compression.batches.layers) or compression.needs_trace
+        if not self._is_listening and (needs_every_call or compression.batches.first is not None):
+            hook = torch.compiler.disable(self._before_forward) if needs_every_call else self._in_any_graph
+            self._handles += [
+                model.register_forward_pre_hook(_ModelHook(hook), with_kwargs=True, prepend=True)
+            ]
+            self._is_listening = True
+
+    def _in_any_graph(self, model: nn.Module, args: Any, kwargs: Any) -> None:
+        """Compiled with `fullgraph`, a hook may do no more than leave the inputs for later."""
+        if not torch.compiler.is_compiling():
+            self._before_forward(model, args, kwargs)
+        elif model.training and torch.is_grad_enabled():
+            self._compiled_call = args, kwargs
 
     def _where(self) -> list[tuple[torch.device, torch.dtype]]:
         return [(target.parameter.device, target.parameter.dtype) for target in self._targets]
@@ -82,6 +101,7 @@ class PlainLoop:
         self._resumed, self._has_stepped, self._places = state, False, self._where()
         self.compression.batches.kept.clear()
         self.compression.warn_if_longer((self.epochs, self.steps))
+        self._listen()
 
     def _before_loading(self, *_: Any) -> None:
         self._fingerprints = health.fingerprints(self.compression.targets)
@@ -95,13 +115,14 @@ class PlainLoop:
             compression.restore(self._resumed)
         elif self._fingerprints != (loaded := health.fingerprints(compression.targets)):
             schedule = compression.schedule
-            compression.start()
+            compression.start(calibrates=compression.needs_calibration())
             compression.schedule = schedule
             compression.weights.show(compression.methods, recalibrate=False)
             if health.fingerprints(compression.targets) == loaded:  # feasible, so their statistics are too
                 compression.weights.calibrated = [value.clone() for value in compression.batches.statistics()]
                 compression.batches.kept.clear()
             compression.weights.hide()
+            self._listen()
 
     def _before_forward(self, model: nn.Module, args: Any, kwargs: Any) -> None:
         if self.compression.needs_trace:
@@ -143,6 +164,9 @@ class PlainLoop:
     def after_step(self) -> None:
         """Advance the run by one step."""
         compression, batches = self.compression, self.compression.batches
+        if self._compiled_call:
+            batches.note(self._compiled_call, lambda call: compression.model(*call[0], **call[1]))
+            self._compiled_call = None
         if not (self._has_stepped or batches.pending) and any(layer.training for layer in batches.layers):
             warn(
                 "The loop does not call the model that Compression was given, so its normalization "
@@ -159,12 +183,15 @@ class PlainLoop:
         self._advance(done, stepped=True, epoch_ended=epoch_ended)
         if any(p.requires_grad for p in compression.waiting.values()):
             compression.admit([self.optimizer], compression.schedule.latest)
+            self._listen()
 
     def _advance(self, done: int, *, stepped: bool, epoch_ended: bool) -> None:
         if logged := epoch_ended or done % _CHECKED_EVERY == 0:
             self.compression.check_finite()  # before a projection can hide what the optimizer did
         position, end = (done * self.epochs / self.steps, done), (self.epochs, self.steps)
         self.compression.advance(position, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
+        if logged and (news := self.compression.news_of(self.compression.step_gain())):
+            print(news, file=sys.stderr)
 
     def end(self) -> None:
         """Remove the hooks. A run that has taken nearly all its steps counts as complete."""

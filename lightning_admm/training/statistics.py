@@ -39,6 +39,7 @@ class RecentBatches:
     Attributes:
         layers: The normalization layers that keep running statistics.
         pending: The batches whose step has not yet gone well.
+        first: While it is a list, the batches gather there too, whatever the model's layers.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -46,15 +47,16 @@ class RecentBatches:
         self.layers = [m for m in model.modules() if isinstance(m, _NormBase) and m.running_mean is not None]
         self.kept: deque[Batch] = deque()
         self.pending: deque[Batch] = deque(maxlen=MOST_BATCHES)
+        self.first: list[Batch] | None = None
         self._modes: list[tuple[nn.Module, bool]] = []
 
     def statistics(self) -> list[Tensor]:
         """The layers' running means and variances."""
-        return _statistics(self.layers)
+        return statistics_of(self.layers)
 
     def note(self, data: Any, run: Callable[[Any], object]) -> None:
         """Copy a batch before the step can change it."""
-        if self.layers:
+        if self.layers or self.first is not None:
             tensors: list[Tensor] = []
             data = cloned(data, tensors)
             samples = max((len(t) for t in tensors if t.ndim), default=1)
@@ -64,7 +66,9 @@ class RecentBatches:
     def keep(self, epoch: float) -> None:
         """Keep the pending batches, and drop those no longer needed in epochs of this many batches."""
         kept = self.kept
-        kept.extend(self.pending)
+        kept.extend(self.pending if self.layers else ())
+        if self.first is not None:
+            self.first += self.pending
         self.pending.clear()
         while len(kept) > 1 and (
             len(kept) > min(MOST_BATCHES, epoch)
@@ -114,8 +118,10 @@ def cloned(data: Any, copies: list[Tensor]) -> Any:
     return tree_map(clone, data)
 
 
-def _statistics(layers: Iterable[_NormBase]) -> list[Tensor]:
-    return [v for layer in layers for v in (layer.running_mean, layer.running_var) if v is not None]
+def statistics_of(layers: Iterable[nn.Module]) -> list[Tensor]:
+    """The running means and variances of those layers that keep some."""
+    norms = (layer for layer in layers if isinstance(layer, _NormBase))
+    return [v for layer in norms for v in (layer.running_mean, layer.running_var) if v is not None]
 
 
 @contextmanager
@@ -135,7 +141,7 @@ def _averaging(layers: Sequence[_NormBase]) -> Iterator[None]:
         for hook in hooks:
             hook.remove()
     if shards.world_size() > 1:
-        for value in _statistics(layers):
+        for value in statistics_of(layers):
             torch.distributed.all_reduce(value.div_(shards.world_size()))
 
 

@@ -86,7 +86,7 @@ def test_every_panel_shows_something_that_a_run_logs_and_nothing_is_left_out(run
     sections = json.loads(printed)["section"]["panelBankConfig"]["sections"]
     assert [section["name"] for section in sections] == ["Task", "ADMM", "Storage", "Pictures", "Across runs"]
     logged = {name.split(".")[0] for row in run.rows for name in row if "/" in name}
-    assert set(re.findall(r"\w+/\w+", printed)) == logged - {"train/loss"}
+    assert set(re.findall(r"\w+/\w+", printed)) == logged - {"train/loss"} | {"admm/step_gain"}  # of "auto"
 
 
 @pytest.mark.parametrize("artifact", [True, False])

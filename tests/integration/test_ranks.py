@@ -41,7 +41,7 @@ from lightning_admm.storage import writer
 from tests.cases import is_feasible
 from tests.integration.ranks import Sharded, launch, on_ranks, whole
 from tests.runs import assert_equal, every_epoch, heard, on, saved
-from tests.toys import METHODS, SETUPS, Net, Plain, Recorder, fit, loaders, make_trainer, weights
+from tests.toys import METHODS, SETUPS, Net, Plain, Recorder, fit, loaders, make_trainer, pretrained, weights
 
 CALLBACKS = {f"{m}-{c}": lambda m=m, c=c: [METHODS[m](c)] for m, c in SETUPS} | {
     "randomized": lambda: [ADMM(Binary(), rho=0.05, update=Randomized(0.5), every_n_steps=1)],
@@ -66,6 +66,12 @@ def sharded_under_width():
     with pytest.raises(ADMMError) as error:
         fit(Sharded(), ADMM(Width(0.5)), **on_ranks("fsdp", 2))
     return str(error.value)
+
+
+def from_trained_weights():
+    """Each rank calibrates on batches of its own."""
+    fit(module := pretrained(norm=True), ADMM(Sparse(0.3)), logger=(log := Recorder()), **on_ranks("ddp", 2))
+    return whole(module), log.series("admm/phase")
 
 
 def on_global_batches(name, strategy, ranks, folder=None, start=None, kind=Sharded, more=None):
@@ -260,6 +266,7 @@ def two(folder):
     }
     jobs |= {
         "workers": (resumed_with_workers,),
+        "trained": (from_trained_weights,),
         "left-out": (left_out_of_fsdp,),
         "cli": (from_the_command_line,),
     }
@@ -274,6 +281,12 @@ def test_two_ranks_equal_one_process(two, name):
     for strategy in strategies_for(name):
         for result in two["equal", name, strategy]:
             assert_equal(result, expected, atol=1e-8)
+
+
+def test_all_ranks_go_on_from_one_solution_in_one_shot(two):
+    (first, phases), (second, _) = two["trained"]
+    assert phases[0] == 6
+    assert_equal(first, second)
 
 
 def test_width_refuses_a_sharded_model(two):

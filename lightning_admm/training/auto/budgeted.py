@@ -1,8 +1,8 @@
 """A byte budget under `rho="auto"`: measure the curvature, choose each layer's set, and train to those."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -73,31 +73,45 @@ class Budgeted(Method):
         self.residuals = sum((method.residuals for method in self.methods), Residuals())
         self.is_easing_in = not self.plan or any(method.is_easing_in for method in self.methods)
 
-    def _choose(self, survey: Survey) -> None:
-        budget, importances = self.group.constraint, survey.importances()
+    def choose(self) -> list[Group]:
+        """End the survey with a plan, and give a group for each layer that is not to stay dense."""
+        budget, survey = self.group.constraint, self.methods[0]
         assert isinstance(budget, BoundBudget)
+        assert isinstance(survey, Survey)
+        importances = survey.importances()
         candidates = budget.candidates(self.group.wholes(self.group.weights()), importances)
         choices = allocate(candidates, _FILL * budget.allowance)
         plan = [_with_spare(own.options[choice]) for own, choice in zip(candidates, choices, strict=True)]
         self.plan, self.stakes = shards.from_every_rank((plan, [float(w.mean()) for w in importances]))[0]
+        sets = zip((option.constraint() for option in self.plan), self.targets, strict=True)
+        return [Group(constraint, [target]) for constraint, target in sets if constraint]
 
-    def _follow_plan(self) -> None:
-        self.methods = []
+    def follow_plan(self, progress: float) -> Self:
+        """Lay each layer's recipe out from this share of the run to its end."""
+        self.methods, self.start = [], min(progress, 1 - SURVEY)
         for target, option in zip(self.targets, self.plan, strict=True):
             constraint = option.constraint()
             group = Group(constraint or self.group.constraint, [target])
             self.methods.append(Staged(group, recipe_for(constraint)) if constraint else _Free([group]))
+        self._mirror()
+        return self
+
+    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:
+        for method in self.methods:
+            method.measure_from(dense)
+
+    def step_gains(self) -> list[Tensor]:
+        return [gains for method in self.methods for gains in method.step_gains()]
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for method in self.methods:
             method.observe(gradient_scale)
 
     def advance(self, clock: Clock) -> None:
-        if isinstance(survey := self.methods[0], Survey):
+        if isinstance(self.methods[0], Survey):
             if clock.stepped and clock.progress >= SURVEY and self._is_finite():
-                self.start = min(clock.progress, 1 - SURVEY)
-                self._choose(survey)
-                self._follow_plan()
+                self.choose()
+                self.follow_plan(clock.progress)
         else:
             rest = 1 - self.start
             own = replace(clock, progress=(clock.progress - self.start) / rest, pace=clock.pace / rest)
@@ -139,7 +153,7 @@ class Budgeted(Method):
         self.plan = [Option(*option) for option in state["plan"]]
         self.stakes, self.start = list(state["stakes"]), state["start"]
         if self.plan:
-            self._follow_plan()
+            self.follow_plan(self.start)
         for method, own in zip(self.methods, state["methods"], strict=True):
             method.load_state_dict(own)
         self._mirror()

@@ -1,7 +1,8 @@
 """Precondition the optimizer's steps of the constrained weights: whiten them, and set their length.
 
 A projection moves the weights by a distance d, and to repair that they must travel about as far. A
-learning rate that suits dense training is often too low for it, most of all in a short run.
+learning rate that suits dense training may be too low for it. But longer steps can also wreck what a network
+knew, so a step is lengthened only while the next batch's gradient keeps saying that it stopped short.
 
 A layer's inputs are correlated, so most of a step S lies in a few directions, and those limit its
 length. Whitening applies (SᵀS)^(−power) in the leading eigenvectors of a running mean of SᵀS, as Shampoo
@@ -18,7 +19,7 @@ from torch import Tensor
 from lightning_admm.training.auto.flat import Bundle, Flat
 from lightning_admm.training.method import Clock
 
-_MEMORY = 0.1
+_MEMORY = 0.35
 _FEWEST_STEPS = 100
 _LARGEST_GAIN = 1000.0
 _FAR = 1 / 3
@@ -27,6 +28,11 @@ _SPECTRUM_MEMORY = 0.03
 _DAMPING = 0.05
 _JITTER = 1e-4
 _INTERVAL = 8
+_TESTED_EVERY = 4
+_TOO_SHORT = 0.7  # the chance that the loss still falls at the end of a step that is too short
+_PROOF = math.log(20)
+_GROWTH = 0.5
+_MARKS = ("distance", "mean", "size", "evidence", "rate", "gain", "stretch", "stride")
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Preconditioner:
     """The constants of the rule.
 
     Attributes:
-        reach: In a run of T steps, a step is at least `reach` · d / √T long at the start.
+        reach: In a run of T steps, a step is lengthened to at most `reach` · d / √T at the start.
         cooldown: Over this last share of the run, the optimizer's own steps shrink to nothing.
         whitening: The power of the whitening, in the run's first half and for weights far from the set.
         passes: With more epochs than this, reach and whitening fall in proportion. They would overfit.
@@ -45,19 +51,37 @@ class Preconditioner:
     whitening: float = 0.35
     passes: float = 3.0
 
-    def gain(self, distance: Tensor, length: Tensor, clock: Clock) -> Tensor:
-        """The factor on steps whose usual length is `length`."""
-        if is_extended(clock):
-            return torch.ones_like(length)
-        least = min((1 - _midway(clock)) / self.cooldown, 1.0) if self.cooldown else 1.0
-        wanted = self.reach * novelty(clock, self.passes) * rate_at(clock)
-        return (wanted * distance / length).nan_to_num_(0.0).clamp_(least, _LARGEST_GAIN)
+    def longest(self, distance: Tensor, length: Tensor, clock: Clock) -> Tensor:
+        """The largest factor on steps whose usual length is `length`."""
+        wanted = 0.0 if is_extended(clock) else self.reach * novelty(clock, self.passes) * rate_at(clock)
+        return (wanted * distance / length).nan_to_num_(0.0).clamp_(max=_LARGEST_GAIN)
+
+    def shortest(self, clock: Clock) -> float:
+        """The smallest factor."""
+        if is_extended(clock) or not self.cooldown:
+            return 1.0
+        return min((1 - _midway(clock)) / self.cooldown, 1.0)
 
     def power(self, relative_distance: Tensor, clock: Clock) -> Tensor:
         """It fades to the end, and is small where the projection moved the weights little."""
         fading = 0.0 if is_extended(clock) else min(2 * (1 - _midway(clock)), 1.0)
         farness = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
         return farness * (self.whitening * novelty(clock, self.passes) * fading)
+
+
+def add_evidence_(evidence: Tensor, descents: Tensor) -> None:
+    """Page's sequential test, on the signs of how fast the loss still falls at the end of a step.
+
+    The evidence is the log-likelihood ratio of steps that are too short, against signs that are mere chance.
+    """
+    yes, no = math.log(_TOO_SHORT / 0.5), math.log((1 - _TOO_SHORT) / 0.5)
+    evidence.add_(torch.where(descents > 0, yes, no)).clamp_min_(0)
+
+
+def earned_gain_(evidence: Tensor, longest: Tensor) -> Tensor:
+    """1 until the odds are 20 to 1, and growing from there. Evidence beyond the longest step is forgotten."""
+    evidence.clamp_(max=longest.clamp_min(1).log_().div_(_GROWTH).add_(_PROOF))
+    return (evidence - _PROOF).clamp_min_(0).mul_(_GROWTH).exp_()
 
 
 def cosine(progress: float) -> float:
@@ -162,48 +186,86 @@ class Steps:
         distance: For each target, d.
         size: For each target, its norm of late.
         moved: After `whiten`, whether the step changed each target.
+        latest: The way back from the latest step that the next gradient is to test.
+        gain: For each target, the factor on its steps before the cooldown.
+        stretch: For each target, its whole step's length over the optimizer's, of late.
+        stride: For each target, the length of its steps of late, over its norm.
         count: The steps so far.
     """
 
     def __init__(self, bundle: Bundle, rule: Preconditioner) -> None:
         self.bundle, self.rule, self.back, self.whitener = bundle, rule, Flat(bundle), Whitener(bundle)
-        self.distance, self._mean, self.size = bundle.zeros(3, len(bundle.targets))
+        self.latest = Flat(bundle, torch.bfloat16)
+        self.latest.data.zero_()
+        self._marks = dict(zip(_MARKS, bundle.zeros(len(_MARKS), len(bundle.targets)), strict=True))
+        self.distance, self._mean, self.size, self._evidence, self._rate, *rest = self._marks.values()
+        self.gain, self.stretch, self.stride = rest
+        self.gain.fill_(1)
         self.count, self._remembers = 0, False
 
     def scratch(self) -> Flat:
         """Memory to work in, before a step."""
         return Flat(self.bundle) if self._remembers else self.back
 
-    def remember(self) -> None:
-        """Note the weights before the batch's first step."""
+    def observe(self) -> None:
+        """Before the batch's first step: test the latest one against the gradient, and note the weights."""
+        if not self._remembers and due(self.count + 1, _TESTED_EVERY):
+            terms = self.back.fill_with_gradients()
+            terms.data.mul_(self.latest.data)
+            descents = torch.cat([block.sum(1) for block in terms.blocks])
+            add_evidence_(self._evidence, self.bundle.targets[0].total(descents))
+        self._remember()
+
+    def _remember(self) -> None:
         if not self._remembers:
             self.back.fill(self.bundle.weights())
             self._remembers = True
 
     def take(self, clock: Clock) -> None:
         """Find the step that the weights have taken since."""
-        self.remember()
+        self._remember()
         self.count, self._clock, self._remembers = self.count + 1, clock, False
         if due(self.count):
             self.size.copy_(self.bundle.norms(self.back.parts))
         torch._foreach_sub_(self.back.parts, self.bundle.weights())
 
+    def mask_(self, free: Tensor) -> None:
+        """Zero `back` where `free` is zero. The other weights share the length that this takes away."""
+        if due(self.count, _TESTED_EVERY):
+            self._whole = self.bundle.norms(self.back.parts)
+        self.back.data.mul_(free)
+
     def whiten(self, free: Tensor | None = None) -> list[Tensor]:
-        """Whiten `back`, which is zero where `free` is. Give by stack the factors that make it the step."""
-        bundle, back, mean, clock = self.bundle, self.back, self._mean, self._clock
+        """Whiten `back`, after any `mask_`. Give by stack the factors that make it the step."""
+        bundle, back, clock = self.bundle, self.back, self._clock
         length = bundle.norms(back.parts)
         self.moved = length > 0
-        mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * self.moved)
-        distance = torch.minimum(self.distance, self.size)
-        gain = self.rule.gain(distance, mean, clock).neg_()
+        if due(self.count, _TESTED_EVERY):
+            self._set_gain(length, None if free is None else (self._whole / length).nan_to_num_(1.0, 1.0))
+        gain = self.gain.clamp_min(self.rule.shortest(clock)).neg_()
         if self.rule.whitening:
             seen = self.whitener.whiten_(back, observed=bool(steps := due(self.count)))
             if steps:
-                self.whitener.update(seen, length, self.rule.power(distance / self.size, clock), steps)
+                self.whitener.update(seen, length, self.rule.power(self.distance / self.size, clock), steps)
             if free is not None:
                 back.data.mul_(free)
             gain.mul_((length / bundle.norms(back.parts)).nan_to_num_(1.0, 1.0))
+        if due(self.count + 1, _TESTED_EVERY):
+            self.latest.data.copy_(back.data)
         return list(gain[:, None].split(bundle.counts))
+
+    def _set_gain(self, length: Tensor, freed: Tensor | None) -> None:
+        """`freed` is the factor that gives the kept weights' step its whole length. A warm-up gets none."""
+        mean, clock = self._mean, self._clock
+        mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * self.moved)
+        longest = self.rule.longest(torch.minimum(self.distance, self.size), mean, clock)
+        longest = torch.where(self._rate >= clock.rate, longest, longest.clamp_max(1))
+        self._rate.fill_(clock.rate)
+        earned = earned_gain_(self._evidence, longest if freed is None else longest / freed)
+        torch.minimum(earned if freed is None else earned.mul_(freed), longest, out=self.gain)
+        usual = self.gain.clamp_min(self.rule.shortest(clock))
+        self.stretch.copy_(usual if freed is None else usual / freed)
+        torch.div(usual.mul_(mean), self.size, out=self.stride).nan_to_num_(0.0)
 
     def add_to(self, xs: list[Tensor], free: Tensor | None = None) -> None:
         """Add the preconditioned step to a tensor for each target."""
@@ -216,14 +278,7 @@ class Steps:
         own = self.whitener
         bases = (basis for stack in own.bases for basis in stack)
         return [
-            {
-                "distance": d,
-                "mean": mean,
-                "size": size,
-                "spectrum": [basis[:, :rank], values[:rank]],
-                "removed": removed,
-            }
-            for d, mean, size, basis, values, removed, rank in zip(
-                self.distance, self._mean, self.size, bases, own.values, own.removed, own.ranks, strict=True
-            )
+            {name: vector[i] for name, vector in self._marks.items()}
+            | {"spectrum": [basis[:, :rank], own.values[i, :rank]], "removed": own.removed[i]}
+            for i, (basis, rank) in enumerate(zip(bases, own.ranks, strict=True))
         ]

@@ -82,7 +82,7 @@ class Pruning(Stage):
         k, due = min(self.rho * clock.pace, _LARGEST_PULL), int(clock.progress * self.pull.iterations)
         zs = []
         for steps, lam, pruned in zip(self.steps, self._lams, self._masks, strict=True):
-            steps.back.data.mul_(free := indicator(~pruned.data, lam.data))
+            steps.mask_(free := indicator(~pruned.data, lam.data))
             torch._foreach_add_(
                 xs := steps.bundle.weights(), steps.back.parts
             )  # undoes the kept weights' step
@@ -170,7 +170,7 @@ class FixedMask(Stage):
     def advance(self, clock: Clock) -> None:
         for steps, pruned in zip(self.steps, self._masks, strict=True):
             torch._foreach_add_(xs := steps.bundle.weights(), steps.back.parts)
-            steps.back.data.mul_(free := indicator(~pruned.data, steps.back.data))
+            steps.mask_(free := indicator(~pruned.data, steps.back.data))
             steps.add_to(xs, free)
 
     def answer(self) -> Answers:

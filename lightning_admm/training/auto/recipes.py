@@ -1,6 +1,6 @@
 """The recipes behind `rho="auto"`: which stages run, and for which share of the run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.auto.straight_through import GridStraightThrough, StraightThrough
-from lightning_admm.training.method import Answers, Clock, Method
+from lightning_admm.training.method import Answers, Clock, Method, by_name
 
 StageMaker = Callable[[Group, Sequence[Steps]], Stage]
 
@@ -51,6 +51,7 @@ def recipe_for(constraint: Constraint) -> Recipe:
 class Staged(Method):
     """Runs a recipe's stages one after another."""
 
+    weight_state = ("latest",)
     tensor_state = ("marks",)
 
     def __init__(self, group: Group, recipe: Recipe) -> None:
@@ -59,10 +60,17 @@ class Staged(Method):
         self.steps = [Steps(bundle, recipe.steps) for bundle in bundles_of(group.targets)]
         self._enter(0)
         self.marks = self.stage.by_target(steps.marks() for steps in self.steps)
-        for target, marks, y in zip(self.targets, self.marks, self.stage.answer(), strict=True):
-            gap = target.x.to(marks["mean"].dtype) - target.stored(y)
-            marks["distance"].copy_(target.total(gap.square_().sum()).sqrt())
+        self.latest = self.stage.by_target(steps.latest.parts for steps in self.steps)
+        self.measure_from({target: target.x for target in self.targets})
         self.stage.begin()
+
+    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:
+        for target, marks, y in zip(self.targets, self.marks, self.stage.answer(), strict=True):
+            gap = dense[target].to(marks["mean"]) - target.stored(y)
+            marks["distance"].copy_(target.total(gap.square_().sum()).sqrt())
+
+    def step_gains(self) -> list[Tensor]:
+        return [steps.stretch for steps in self.steps]
 
     def _enter(self, index: int) -> None:
         self.__dict__.pop("stage", None)  # frees the old stage's tensors before the new one allocates
@@ -76,7 +84,7 @@ class Staged(Method):
     def observe(self, gradient_scale: float | Tensor) -> None:
         self.stage.observe(gradient_scale)
         for steps in self.steps:
-            steps.remember()
+            steps.observe()
 
     def advance(self, clock: Clock) -> None:
         stages = self.recipe.stages
@@ -106,7 +114,7 @@ class Staged(Method):
         return super().state_dict() | own
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
+        super().load_state_dict({"latest": by_name(self.targets, self.latest)} | state)
         for steps in self.steps:
             steps.count = state.get("steps", 0)
             steps.whitener.prepare()

@@ -146,16 +146,16 @@ class Scales:
         chance.square_().mul_(_CHANCE).addcmul_(slope, slope)
         self.slopes.add_(seen.nan_to_num_(0.0, 0.0, 0.0))
 
-    def learn(self, moved: Tensor, rate: float) -> None:
-        """One step of Adam on the logarithms, for the targets that the optimizer moved."""
+    def learn(self, rates: Tensor | None) -> None:
+        """One step of Adam on the logarithms, at a rate for each target. Without rates, only its moments."""
         mean, square, weight = self.moments
         mean.lerp_(self.slopes[0], _MOMENTUM)
         square.lerp_(self.slopes[1], _MEMORY)
         weight.mul_(1 - _MEMORY).add_(_MEMORY)
         self.slopes.zero_()
-        if rate:
+        if rates is not None:
             step = (weight / square).sqrt_().mul_(mean).nan_to_num_(0.0, 0.0, 0.0)
-            self.values.mul_(step.mul_(moved[self.owners]).mul_(-rate).exp_())
+            self.values.div_(step.mul_(rates[self.owners]).exp_())
 
     def drift(self, fitted: Tensor, moved: Tensor, share: float) -> None:
         """Go this share of the way to the fitted scales, unless the mean slope says that raises the loss."""
@@ -230,7 +230,7 @@ class GridStraightThrough(StraightThrough):
                 old_codes = self._round(latent, scales, free, Flat(steps.bundle)).data
                 previous.data.add_(steps.back.data)
             if free is not None:
-                steps.back.data.mul_(free)
+                steps.mask_(free)
             _add_step_(latent, steps, free)
             if self._learns(steps.count):
                 self._update_scales(steps, latent, scales, free, clock)
@@ -247,7 +247,8 @@ class GridStraightThrough(StraightThrough):
     def _update_scales(
         self, steps: Steps, latent: Flat, scales: Scales, free: Tensor | None, clock: Clock
     ) -> None:
-        scales.learn(steps.moved, self.rate * rate_at(clock) * novelty(clock, _PASSES))
+        rate = self.rate * rate_at(clock) * novelty(clock, _PASSES)
+        scales.learn(steps.stride.clamp_max(rate).mul_(steps.moved) if rate else None)
         if count := due(steps.count, self.interval):
             if self.rate:  # the latent weights grow along with what the scales have learned
                 scales.multiply_(latent, (scales.values / scales.guesses).nan_to_num_(1.0, 1.0))
