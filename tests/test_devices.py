@@ -59,10 +59,11 @@ def test_a_projection_is_the_hosts(constraint, strict):
 def test_compress_and_pack(constraint, is_moved, strict):
     is_shared = constraint in BUDGETS or isinstance(constraint, Sparse | Ball)
     dense, x = mlp(12, 32, 8) if is_shared else mlp(12, 32), correlated(64, 12)
-    compress(host := copy.deepcopy(dense), [x], constraint, progress=False)
+    options = {"effort": "high" if isinstance(constraint, Sparse | NofM) else "normal"}
+    compress(host := copy.deepcopy(dense), [x], constraint, **options, progress=False)
     model = copy.deepcopy(dense)
     with strict:
-        options = {} if is_moved else {"device": strict.device}
+        options |= {} if is_moved else {"device": strict.device}
         compress(model.to(strict.device) if is_moved else model, [x], constraint, **options, progress=False)
         assert strict.calls["linalg_cholesky_ex"]
         assert {on_device(weight) for weight in model.parameters()} == {is_moved}

@@ -25,7 +25,7 @@ from lightning_admm.errors import SetupError, check_number
 from lightning_admm.export.onnx.pipeline import export_onnx
 from lightning_admm.export.timing import interleaved
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
-from lightning_admm.oneshot.pipeline import compress
+from lightning_admm.oneshot.pipeline import EFFORTS, compress
 from lightning_admm.storage import check_writable
 from lightning_admm.storage.paths import local_copy, locate
 
@@ -42,6 +42,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="Calibrate 8-bit activations. By default, if most weights are in convolutions.",
     )
+    add("--effort", choices=EFFORTS, default="normal", help="High is slower, for less error.")
     add("--samples", type=int, help="How many to read: 160, or 40 for a language model. A fifth is held out.")
     add("--length", type=int, default=256, help="The most tokens in a sample of text.")
     add("--force", action="store_true", help="Replace the output if it exists.")
@@ -76,7 +77,7 @@ def deploy(command: str, arguments: list[str]) -> None:
                 calibration[0],
                 original := Path(scratch, "float.onnx"),
             )
-        compress(network, calibration, constraints)
+        compress(network, calibration, constraints, effort=options.effort)
         _export(
             "the compressed model", network, calibration[0], output, calibration if is_calibrated else None
         )

@@ -20,7 +20,7 @@ from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx.pipeline import export_onnx
 from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
-from lightning_admm.oneshot.pipeline import compress
+from lightning_admm.oneshot.pipeline import EFFORTS, compress
 from lightning_admm.storage import check_writable, save_packed
 from lightning_admm.storage.paths import Location
 from lightning_admm.tables import print_report
@@ -91,10 +91,13 @@ class CompressCommand(ModelCommand):
         parser.add_argument(
             "--batches", type=int, default=16, help="How many training batches to calibrate on."
         )
+        parser.add_argument(
+            "--effort", choices=EFFORTS, default="normal", help="High is slower, for less error."
+        )
 
     def before_instantiate_classes(self) -> None:
         super().before_instantiate_classes()
-        self._batches = self.settings.pop("batches")
+        self._batches, self._effort = self.settings.pop("batches"), self.settings.pop("effort")
         check_number("--batches", self._batches, 1, MOST_BATCHES, whole=True)
         if not (self.packed or self.checkpoint or self.settings.get("model.init_args.weights")):
             warn(
@@ -118,7 +121,10 @@ class CompressCommand(ModelCommand):
         before = self._score()
         model = self.model.to(self.trainer.strategy.root_device)
         batches = self.inputs(self._batches)
-        print(compress(model, batches, driver.constraints, input_axes=driver.input_axes), end="\n\n")
+        report = compress(
+            model, batches, driver.constraints, effort=self._effort, input_axes=driver.input_axes
+        )
+        print(report, end="\n\n")
         self.outputs.setup(self.trainer, model, "fit")
         print_report(save_packed(model, export.path))
         print_scores({"Before": before, "Compressed": self._score()})

@@ -1,9 +1,10 @@
 """How much an error in each weight moves the model's outputs, so that layers compare."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -15,12 +16,15 @@ from lightning_admm.core.targets import Target
 from lightning_admm.errors import warn
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.padding import Padding
-from lightning_admm.oneshot.capture.scratch import loaded
+from lightning_admm.oneshot.capture.precision import fast_float32
+from lightning_admm.oneshot.capture.scratch import Stored, loaded
 from lightning_admm.oneshot.capture.traces import as_mapping, output_tensors
 
 _PROBES = {"large": 3, "small": 16}
 _LARGE_MODEL = 1 << 22
 _FLOOR = 0.1
+_SAMPLES = 12
+_ROOM = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,8 @@ class Curvature:
         return self.gains * (self.inputs * self.spread)
 
 
-def _probe(outputs: Any, padding: Padding, generator: torch.Generator) -> Tensor:
-    """A random number whose squared gradient is, on average, the curvature of the outputs' error.
+def _probes(outputs: Any, padding: Padding, generator: torch.Generator) -> Iterator[Tensor]:
+    """Random numbers whose squared gradient is, on average, the curvature of the outputs' error.
 
     Outputs that are named `logits` count by their distribution, and all others by their squared error.
     Those at padded positions do not count.
@@ -51,50 +55,110 @@ def _probe(outputs: Any, padding: Padding, generator: torch.Generator) -> Tensor
     outputs, real = as_mapping(outputs), padding.real_outputs(outputs)
     logits = outputs.get("logits") if isinstance(outputs, Mapping) else None
     if isinstance(logits, Tensor) and logits.shape[-1] > 1:
-        scores = widen(real.get(id(logits), logits)).flatten(0, -2)
-        draws = torch.rand(len(scores), 1, generator=generator).to(scores.device)
-        labels = (running_sums(scores.detach().softmax(1)) < draws).sum(1).clamp_max(scores.shape[1] - 1)
-        return torch.nn.functional.cross_entropy(scores, labels, reduction="sum")
+        scores = widen(real.get(id(logits), logits)).flatten(0, -2).log_softmax(1)
+        bounds = running_sums(scores.detach().exp())
+        while True:
+            draws = torch.rand(len(scores), 1, generator=generator).to(bounds)
+            labels = torch.searchsorted(bounds, draws)[:, 0].clamp_max(scores.shape[1] - 1)
+            yield torch.nn.functional.nll_loss(scores, labels, reduction="sum")
     leaves = [real.get(id(leaf), leaf) for leaf in output_tensors(outputs) if leaf.requires_grad]
-    return torch.stack(
-        [(x * torch.randn(x.shape, generator=generator).to(x.device)).sum() for x in leaves]
-    ).sum()
+    while True:
+        sums = [(x * torch.randn(x.shape, generator=generator).to(x.device)).sum() for x in leaves]
+        yield torch.stack(sums).sum()
 
 
 @contextmanager
 def _activations_on_disk(calibration: Calibration) -> Iterator[None]:
-    weights = {parameter.untyped_storage().data_ptr() for parameter in calibration.model.parameters()}
+    """Beyond a fixed room in the CPU's memory."""
+    held = {parameter.untyped_storage().data_ptr() for parameter in calibration.model.parameters()}
+    room = _ROOM
 
     def store(tensor: Tensor) -> Any:
-        is_weight = tensor.layout == torch.strided and tensor.untyped_storage().data_ptr() in weights
-        return tensor if is_weight else calibration.scratch.store(tensor)
+        nonlocal room
+        if tensor.layout == torch.strided and (memory := tensor.untyped_storage()).data_ptr() not in held:
+            if not tensor.is_cpu or memory.nbytes() > room:
+                return calibration.scratch.store(tensor)
+            room -= memory.nbytes()
+            held.add(memory.data_ptr())
+        return tensor.detach()
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(store, loaded):
         yield
 
 
+def _probe_gradients(
+    calibration: Calibration,
+    targets: Sequence[Target],
+    indices: Iterable[int],
+    draws: int,
+    note: Callable[[Target, Tensor], None],
+) -> None:
+    """Hand `note` the gradients of some probes of each of these batches, one target at a time."""
+
+    def hand_over(target: Target, leaf: Tensor) -> None:
+        assert leaf.grad is not None
+        gradient, leaf.grad = widen(target.whole(leaf.grad.to_dense())), None
+        note(target, gradient)
+
+    model, generator = calibration.model, torch.Generator().manual_seed(0)
+    names = {id(parameter): name for name, parameter in model.named_parameters()}
+    leaves = {names[id(target.parameter)]: target.x.requires_grad_() for target in targets}
+    for target, leaf in zip(targets, leaves.values(), strict=True):
+        leaf.register_post_accumulate_grad_hook(partial(hand_over, target))
+
+    def differentiate(index: int) -> None:
+        outputs = calibration.run(index, lambda *a, **k: torch.func.functional_call(model, leaves, a, k))
+        for probe in islice(_probes(outputs, calibration.padding(index), generator), draws):
+            with fast_float32(max(leaves.values(), key=torch.numel)):
+                probe.backward(inputs=list(leaves.values()), retain_graph=True)
+
+    for index in indices:
+        with _activations_on_disk(calibration):
+            differentiate(index)
+
+
+def _warn_of(error: RuntimeError, outcome: str, remedy: str) -> None:
+    warn(
+        f"The model's outputs give no gradient ({str(error).splitlines()[0]}), so {outcome}. Make the model "
+        f"outside inference_mode and let forward return differentiable tensors, or {remedy}."
+    )
+
+
+def sampled_gradients(
+    calibration: Calibration, targets: Sequence[Target], indices: Iterable[int]
+) -> dict[Target, list[Stored]]:
+    """A few independent gradients of probes for each target, on disk. `indices` goes through all batches."""
+    samples: dict[Target, list[Stored]] = {}
+
+    def note(target: Target, gradient: Tensor) -> None:
+        own = samples.setdefault(target, [])
+        if len(own) == _SAMPLES:  # the sum of two batches' gradients is that of a larger batch
+            gradient = gradient.cpu() + own.pop(0).load()
+        own.append(calibration.scratch.store(gradient.to("cpu", torch.bfloat16)))
+
+    try:
+        _probe_gradients(
+            calibration, targets, indices, max(round(_SAMPLES / len(calibration.calls)), 1), note
+        )
+    except RuntimeError as error:
+        _warn_of(error, "the high effort only takes more iterations", "leave effort out")
+        return {}
+    return samples
+
+
 def _squared_gradients(calibration: Calibration, targets: Sequence[Target]) -> dict[Target, list[Tensor]]:
     """For each target that the outputs depend on, the means of its squared gradients by row and by column."""
-    model, sums = calibration.model, dict[Target, list[Tensor]]()
+    sums: dict[Target, list[Tensor]] = {}
 
-    def reduce(target: Target, leaf: Tensor) -> None:
-        assert leaf.grad is not None
-        squares, leaf.grad = widen(target.whole(leaf.grad.to_dense())).square(), None
+    def note(target: Target, gradient: Tensor) -> None:
+        squares = gradient.square()
         rows = squares.reshape(len(squares), -1).mean(1).view(-1, *[1] * (squares.ndim - 1))
         before = sums.get(target, [0, 0])
         sums[target] = [before[0] + rows, before[1] + squares.mean(0, keepdim=True)]
 
-    names = {id(parameter): name for name, parameter in model.named_parameters()}
-    leaves = {names[id(target.parameter)]: target.x.requires_grad_() for target in targets}
-    for target, leaf in zip(targets, leaves.values(), strict=True):
-        leaf.register_post_accumulate_grad_hook(partial(reduce, target))
-    generator = torch.Generator().manual_seed(0)
-    is_large = sum(parameter.numel() for parameter in model.parameters()) > _LARGE_MODEL
-    for probe in range(_PROBES["large" if is_large else "small"]):
-        index = probe % len(calibration.calls)
-        with _activations_on_disk(calibration):
-            outputs = calibration.run(index, lambda *a, **k: torch.func.functional_call(model, leaves, a, k))
-            _probe(outputs, calibration.padding(index), generator).backward(inputs=list(leaves.values()))
+    is_large = sum(parameter.numel() for parameter in calibration.model.parameters()) > _LARGE_MODEL
+    indices = [probe % len(calibration.calls) for probe in range(_PROBES["large" if is_large else "small"])]
+    _probe_gradients(calibration, targets, indices, 1, note)
     return sums
 
 
@@ -103,10 +167,10 @@ def curvatures(calibration: Calibration, targets: Sequence[Target]) -> dict[Targ
     try:
         sums = _squared_gradients(calibration, targets)
     except RuntimeError as error:
-        warn(
-            f"The model's outputs give no gradient ({str(error).splitlines()[0]}), so the budget is "
-            "shared as if all layers mattered alike. Make the model outside inference_mode and let forward "
-            "return differentiable tensors, or set each layer's constraint yourself."
+        _warn_of(
+            error,
+            "the budget is shared as if all layers mattered alike",
+            "set each layer's constraint yourself",
         )
         sums = {}
     found = {

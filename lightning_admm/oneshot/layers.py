@@ -1,14 +1,17 @@
 """Compress one weight: by ADMM where the batches reach it, and by projection where they do not."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor
 
 from lightning_admm.constraints import Constraint
+from lightning_admm.constraints.tensors import Lazy
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.calibration import Calibration
+from lightning_admm.oneshot.capture.scratch import Stored
 from lightning_admm.oneshot.hessian import DAMPING, Hessian, LayerProblem
 from lightning_admm.oneshot.report import LayerReport
 from lightning_admm.oneshot.solver import solve
@@ -45,15 +48,25 @@ def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, 
 
 
 def compress_layer(
-    calibration: Calibration, target: Target, constraint: Constraint | None, gains: Tensor | None = None
+    calibration: Calibration,
+    target: Target,
+    constraint: Constraint | None,
+    gains: Tensor | None = None,
+    samples: Sequence[Stored] | None = None,
 ) -> LayerReport:
-    """Move a target into a set of its own, if it has one. `gains` says how much each output counts."""
+    """Move a target into a set of its own, if it has one.
+
+    `gains` says how much each output counts. At the high effort, `samples` holds the target's gradients.
+    """
     if constraint is None:
         return LayerReport(target.name, "none", 0, None, density(target), AFFORDED)
     if found := problem_of(calibration, target):
         (problem, counts), form = found, calibration.forms[target]
         rows = int(counts[counts > 0].min())
-        y = solve(problem, constraint, form, target.x.dtype, gains)
+        gradients = (
+            None if samples is None else Lazy(lambda x: form.matrices(x.load().to(problem.best)), samples)
+        )
+        y = solve(problem, constraint, form, target.x.dtype, gains, gradients)
         # The weight is assigned last, as the problem may share the live weights' memory.
         solution = form.matrices(y if isinstance(y, Tensor) else y.dequantize())
         error, outlet = problem.relative_error(solution), calibration.outlets[target]

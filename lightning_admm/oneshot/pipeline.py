@@ -17,17 +17,19 @@ from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, as_rules, listing, resolve
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.errors import SetupError, warn
+from lightning_admm.errors import SetupError, check_choice, warn
 from lightning_admm.oneshot import layers
 from lightning_admm.oneshot.allocation import Allocation, allocation_for, corrections, needs_curvature
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.calibration import Calibration
-from lightning_admm.oneshot.capture.scratch import Scratch
+from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.stage import DeviceStage
-from lightning_admm.oneshot.curvature import Curvature, curvatures
+from lightning_admm.oneshot.curvature import Curvature, curvatures, sampled_gradients
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
 from lightning_admm.storage.codec import encode
+
+EFFORTS = ("normal", "high")
 
 
 def compress(
@@ -35,6 +37,7 @@ def compress(
     batches: Iterable[Any],
     constraints: Constraints,
     *,
+    effort: str = "normal",
     device: torch.device | str | int | None = None,
     input_axes: InputAxes | None = None,
     progress: bool = True,
@@ -50,6 +53,8 @@ def compress(
         batches: A few batches of typical inputs, read once. Each is what `forward` takes, or a tuple,
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
+        effort: `"high"` also weighs each layer's errors by what they do to the model's predictions. That
+            needs backward passes, and two to three times as long.
         device: Where to compute, if not where the model is. One block's weights are there at a time.
         input_axes: From name patterns to the axes of a weight's inputs, where the batches do not show them.
         progress: Show on standard error how far the work is.
@@ -58,13 +63,14 @@ def compress(
         A row for each weight. Print it for a table.
     """
     check_model(model, "compress")
+    check_choice("effort", effort, *EFFORTS)
     if width := next((rule for rule in as_rules(constraints).values() if isinstance(rule, Width)), None):
         raise SetupError(
             f"compress cannot apply {width}: a network needs training to do without whole channels. Train "
             "with the ADMM callback or Compression, call remove_channels, and compress the narrow model."
         )
     prepare = partial(_prepared, model, constraints=constraints, input_axes=input_axes)
-    return _calibrated(model, batches, prepare, device, progress)
+    return _calibrated(model, batches, prepare, effort, device, progress)
 
 
 def compress_groups(
@@ -82,13 +88,14 @@ def compress_groups(
         calibration.vectors = {id(x): x for x in adjustable if id(x) in calibration.vectors}
         return calibration, groups
 
-    return _calibrated(model, batches, prepare, None, progress)
+    return _calibrated(model, batches, prepare, "normal", None, progress)
 
 
 def _calibrated(
     model: nn.Module,
     batches: Iterable[Any],
     prepare: Callable[[Callable[[Sequence[Target]], Calibration]], tuple[Calibration, Sequence[Group]]],
+    effort: str,
     device: torch.device | str | int | None,
     progress: bool,
 ) -> CompressionReport:
@@ -106,7 +113,7 @@ def _calibrated(
         calls = Calls(model, batches, scratch, stage)
         try:
             calibrate = partial(Calibration, model, calls, scratch=scratch)
-            return _all_or_nothing(*prepare(calibrate), progress)
+            return _all_or_nothing(*prepare(calibrate), effort, progress)
         except Exception as error:
             if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
                 stage.clear()
@@ -140,9 +147,11 @@ def _prepared(
     return calibration, bind(model, groups, settled=True)
 
 
-def _all_or_nothing(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:
+def _all_or_nothing(
+    calibration: Calibration, groups: Sequence[Group], effort: str, progress: bool
+) -> CompressionReport:
     try:
-        report = _compress(calibration, groups, progress)
+        report = _compress(calibration, groups, effort, progress)
         _warn_about(report)
     except BaseException:
         calibration.restore()
@@ -150,9 +159,12 @@ def _all_or_nothing(calibration: Calibration, groups: Sequence[Group], progress:
     return report
 
 
-def _compress(calibration: Calibration, groups: Sequence[Group], progress: bool) -> CompressionReport:
+def _compress(
+    calibration: Calibration, groups: Sequence[Group], effort: str, progress: bool
+) -> CompressionReport:
     competing = [target for group in groups if needs_curvature(group) for target in group.targets]
     weighed = _weigh(calibration, competing, progress) if competing else {}
+    sampled = _sample(calibration, progress) if effort == "high" else None
     allocations: dict[Target, Allocation] = {}
     for group in groups:
         allocations |= dict.fromkeys(group.targets, allocation_for(group, weighed))
@@ -161,7 +173,8 @@ def _compress(calibration: Calibration, groups: Sequence[Group], progress: bool)
     rows = {}
     for target in tracked(order, "Compressing", progress):
         gains = weighed[target].gains if target in weighed else None
-        rows[target] = layers.compress_layer(calibration, target, allocations[target](target), gains)
+        samples = None if sampled is None else sampled.pop(target, [])
+        rows[target] = layers.compress_layer(calibration, target, allocations[target](target), gains, samples)
     for group in groups:
         for target, weights in corrections(group, weighed):
             calibration.assign(target, weights)
@@ -178,6 +191,13 @@ def _weigh(calibration: Calibration, targets: Sequence[Target], progress: bool) 
         del found
     calibration.cache.clear()
     return weighed
+
+
+def _sample(calibration: Calibration, progress: bool) -> dict[Target, list[Stored]]:
+    """A table's gradient holds that of its lookups, which says nothing about its product."""
+    targets = [target for target in calibration.forms if target not in calibration.looked_up]
+    indices = tracked(range(len(calibration.calls)), "Probing", progress, lambda index: f"batch {index}")
+    return sampled_gradients(calibration, targets, indices) if targets else {}
 
 
 def _warn_about(report: Sequence[LayerReport]) -> None:

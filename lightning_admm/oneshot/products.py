@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_admm.oneshot.capture.precision import has_fast_bfloat16
 
-_LARGE = 1 << 26
+_LARGE = 1 << 24
 _BAND = 256
 _SKETCH = 64
 

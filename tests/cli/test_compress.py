@@ -24,8 +24,9 @@ COMPRESS = "compress --config digits-binary --model.width=16 --batches=3 --train
 def test_compress_and_export_from_the_command_line(capsys):
     model = Classifier("digits-mlp", width=16)
     torch.save({"state_dict": model.state_dict()}, "dense.ckpt")
-    assert main(f"{COMPRESS} --ckpt_path dense.ckpt".split()) == 0
-    out, packed = capsys.readouterr().out, Path("runs/digits-binary-compress-1/model.safetensors")
+    assert main(f"{COMPRESS} --ckpt_path dense.ckpt --effort high".split()) == 0
+    (out, err), packed = capsys.readouterr(), Path("runs/digits-binary-compress-1/model.safetensors")
+    assert "Probing 3/3" in err
     assert all(text in out for text in ("Before:", "Compressed:", "val/accuracy", str(packed)))
     signs = model.network[1].weight.sign()
     model.load_state_dict(load_packed(packed))
