@@ -89,7 +89,8 @@ class Hessian:
         """Add XᵀX, DᵀX and the sums of X and D to this part of the groups."""
         weight, rows = self.weight[part], rows.to(self.gram)
         ones = torch.ones_like(rows[..., :1]) if self.intercept else None
-        rows, lost, owed, ones = quieted(weight, rows, lost, owed, ones, sketch=self._sketch[part])
+        rows, *others = quieted(weight, rows, lost, owed, ones, sketch=self._sketch[part])
+        lost, owed, ones = others
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:

@@ -87,7 +87,9 @@ class Follower(Watch):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, self._current = kwargs or {}, []
         tensors = [x for x in flattened([*args, *kwargs.values()]) if isinstance(x, Tensor)]
-        arriving = [(x, *self._stations[x]) for x in tensors if x in self._stations]
+        arriving: list[tuple[Tensor, _Trail, bool]] = [
+            (x, *self._stations[x]) for x in tensors if x in self._stations
+        ]
         onward = [
             trail for x, trail, left in arriving if not left and self._step(trail, x, func, args, kwargs)
         ]
