@@ -83,7 +83,7 @@ def _imported(package: str) -> Any:
         return import_module(package)
     except ModuleNotFoundError as error:
         raise SetupError(
-            f"deploy needs {package}. Install the deploy extra: pip install '.[deploy]'."
+            f"deploy needs {package}. Install the deploy extra: pip install 'lightning-admm[deploy]'."
         ) from error
 
 

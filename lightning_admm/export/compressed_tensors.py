@@ -67,7 +67,7 @@ def _checked(model: nn.Module) -> Any:
     if missing := [name for name in ("compressed_tensors", "transformers") if not find_spec(name)]:
         raise SetupError(
             f"This export needs {', '.join(missing)}. Install the compressed-tensors extra: "
-            "pip install '.[compressed-tensors]'."
+            "pip install 'lightning-admm[compressed-tensors]'."
         )
     from transformers import PreTrainedModel
 

@@ -35,7 +35,8 @@ def check_installed() -> None:
     """Refuse to go on without Torch-Pruning."""
     if not find_spec("torch_pruning"):
         raise SetupError(
-            "Width and remove_channels need torch-pruning. Install the width extra: pip install '.[width]'."
+            "Width and remove_channels need torch-pruning. "
+            "Install the width extra: pip install 'lightning-admm[width]'."
         )
 
 

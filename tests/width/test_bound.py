@@ -142,7 +142,7 @@ def test_refusals():
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_pruning", None)
     for use in (trained, remove_channels):
-        with pytest.raises(SetupError, match=r"\.\[width\]"):
+        with pytest.raises(SetupError, match=r"admm\[width\]"):
             use(resnet(), images())
 
 

@@ -68,7 +68,8 @@ def export_onnx(
 def _check(model: nn.Module, path: AnyPath, batch_axis: int | None) -> None:
     if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if not find_spec(name)]:
         raise SetupError(
-            f"ONNX export needs {', '.join(missing)}. Install the onnx extra: pip install '.[onnx]'."
+            f"ONNX export needs {', '.join(missing)}. "
+            "Install the onnx extra: pip install 'lightning-admm[onnx]'."
         )
     check_model(model, "export_onnx")
     if not isinstance(path, str | os.PathLike):
