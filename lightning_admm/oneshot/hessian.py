@@ -107,7 +107,7 @@ class Hessian:
         """The mean square of each input, as `[groups, 1, features]`."""
         return self.gram.diagonal(dim1=1, dim2=2)[:, None] / self.counts.clamp_min(1)
 
-    def problem(self, damping: float = DAMPING) -> LayerProblem:
+    def problem(self, damping: float = DAMPING, shrinkage: float = SHRINKAGE) -> LayerProblem:
         """The ridge regression on the dense outputs, trusted as far as the rows outnumber the features."""
         counts, share = self.counts.clamp_min(1), _ABSORBED / (self.mass + 1)
         means, lack = self.sums * share, self.lack * share
@@ -115,7 +115,7 @@ class Hessian:
         scarcity = squares.shape[2] / counts
         level = squares.mean(2, keepdim=True)
         level = torch.where(level > 0, level, level.mean())
-        sizes = (squares * (1 + SHRINKAGE * scarcity.clamp_max(1)) + damping * level).sqrt()
+        sizes = (squares * (1 + shrinkage * scarcity.clamp_max(1)) + damping * level).sqrt()
         lower = self.gram.baddbmm(means.mT, self.sums, alpha=-1).tril_(-1).div_(counts * sizes).div_(sizes.mT)
         correlations = lower + lower.mT
         del lower

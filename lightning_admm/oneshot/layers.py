@@ -12,9 +12,9 @@ from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Stored
-from lightning_admm.oneshot.hessian import DAMPING, Hessian, LayerProblem
+from lightning_admm.oneshot.hessian import DAMPING, SHRINKAGE, Hessian, LayerProblem
 from lightning_admm.oneshot.report import LayerReport
-from lightning_admm.oneshot.solver import solve
+from lightning_admm.oneshot.solver import is_harsh, solve
 
 LOOKUP = "projected: a table that is looked up"
 VECTOR = "projected: a vector"
@@ -26,12 +26,16 @@ PARTLY = "not calibrated in some experts or slices: no batch reached those"
 
 # A weight that is also looked up must stay near its dense values in every direction.
 _LOOKUP_DAMPING = 0.3
+# Weights that must move far anyway gain little from being held near their dense values.
+_IF_HARSH = 0.01, 0.1
 _SILENT_ARGUMENTS = re.compile(
     r"(\w+=None|scale='channel'|scope='global'|symmetric=True)(, )?|sparsity=|grid="
 )
 
 
-def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, Tensor] | None:
+def problem_of(
+    calibration: Calibration, target: Target, *, harsh: bool = False
+) -> tuple[LayerProblem, Tensor] | None:
     """A target's problem and the number of rows of each group, unless the batches say nothing about it."""
     if target not in calibration.forms:
         return None
@@ -43,8 +47,9 @@ def problem_of(calibration: Calibration, target: Target) -> tuple[LayerProblem, 
         raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
     if not hessian.diagonal().any():
         return None
-    damping = _LOOKUP_DAMPING if target in calibration.looked_up else DAMPING
-    return hessian.problem(damping), hessian.counts
+    damping, shrinkage = _IF_HARSH if harsh else (DAMPING, SHRINKAGE)
+    damping = _LOOKUP_DAMPING if target in calibration.looked_up else damping
+    return hessian.problem(damping, shrinkage), hessian.counts
 
 
 def compress_layer(
@@ -60,7 +65,7 @@ def compress_layer(
     """
     if constraint is None:
         return LayerReport(target.name, "none", 0, None, density(target), AFFORDED)
-    if found := problem_of(calibration, target):
+    if found := problem_of(calibration, target, harsh=is_harsh(constraint, target.x.numel())):
         (problem, counts), form = found, calibration.forms[target]
         rows = int(counts[counts > 0].min())
         gradients = (

@@ -12,16 +12,17 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import L1, Constraint
+from lightning_admm.constraints import L1, Constraint, Sparse
 from lightning_admm.constraints.base import Weights
 from lightning_admm.core.iteration import dual_update_, shifted
 from lightning_admm.oneshot.capture.uses import Form
 from lightning_admm.oneshot.coupling import Coupling, coupling_of
 from lightning_admm.oneshot.hessian import LayerProblem
-from lightning_admm.oneshot.products import cholesky_inverse, damped_root, product_dtype
+from lightning_admm.oneshot.products import cholesky_inverse, damped_root, is_large, product_dtype
 from lightning_admm.oneshot.projectors import Projector
 
 _FEWEST_ITERATIONS = 10
+_FEWEST_IF_HARSH = {"large": 20, "small": 60}
 _WORK = 10240
 _ELEMENTWISE = 256
 _HIGH_EFFORT = 2
@@ -31,9 +32,19 @@ _RELAXATION = 1.6
 _FIRST, _SETTLING, _LAST = 1.0, 2.2, 5.0
 
 
-def iterations_for(weight: Tensor) -> int:
+def is_harsh(constraint: Constraint, size: int) -> bool:
+    """Whether a tensor keeps 2 bits or less, or under a third of its weights. It then has far to move."""
+    grid, sparsity = constraint.grid_part, constraint.sparsity_part
+    is_thin = isinstance(sparsity, Sparse) and sparsity.budget(size) < size / 3
+    return is_thin or (grid is not None and grid.level_count <= 4)
+
+
+def iterations_for(weight: Tensor, constraint: Constraint) -> int:
     """As many as a fixed number of multiplications for each weight allows. The y-update counts as some."""
-    return max(_WORK // (weight.shape[2] + _ELEMENTWISE), _FEWEST_ITERATIONS)
+    fewest = _FEWEST_ITERATIONS
+    if is_harsh(constraint, weight.numel()):
+        fewest = _FEWEST_IF_HARSH["large" if is_large(weight) else "small"]
+    return max(_WORK // (weight.shape[2] + _ELEMENTWISE), fewest)
 
 
 def stiffnesses(iterations: int) -> list[float]:
@@ -122,7 +133,7 @@ def solve(
     project = Projector(constraint, form.weight(problem.best), importance)
     y = form.matrices(project(form.weight(problem.best), 0.0))
     lam = torch.zeros_like(y)
-    schedule = stiffnesses(iterations_for(y) * (1 if gradients is None else _HIGH_EFFORT))
+    schedule = stiffnesses(iterations_for(y, constraint) * (1 if gradients is None else _HIGH_EFFORT))
     for stiffness in schedule:
         project.rough = stiffness < schedule[-1]
         x = minimiser(y.sub(lam, alpha=1 / rho)).lerp_(y, 1 - _RELAXATION)
