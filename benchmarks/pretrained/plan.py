@@ -8,17 +8,26 @@ from benchmarks.pretrained.trial import METHODS, OURS, PEERS, Trial, name_of
 
 TASKS = one_shot.TASKS | fine_tuning.TASKS
 HIGH_EFFORT = "compress:effort=high"
+IMAGE_AUTOROUND = "autoround:enable_alg_ext=true,iters=50"
 CHOSEN = {
-    "smollm2": {"int4": "gptq awq autoround", "int3": "gptq awq autoround", "2:4": "sparsegpt"},
-    "resnet18": {
-        "int4": "gptq autoround qronos learned-round",
-        "int3": "gptq autoround qronos learned-round",
+    "smollm2": {
+        "int4": "gptq awq autoround:iters=40,batch=2",
+        "int3": "gptq awq autoround:iters=40,batch=2",
         "2:4": "sparsegpt",
     },
-    "dinov2": {"int4": "gptq autoround", "int3": "gptq autoround", "2:4": "sparsegpt"},
-    "bert-tiny": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
-    "minilm": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
-    "resnet18-cifar": {"ternary": "qat parq", "int4": "qat parq", "0.1": "gmp"},
+    "resnet18": {
+        "int4": f"gptq {IMAGE_AUTOROUND} qronos learned-round:iters=50",
+        "int3": f"gptq {IMAGE_AUTOROUND} qronos learned-round:iters=50",
+        "2:4": "sparsegpt",
+    },
+    "dinov2": {
+        "int4": f"gptq:damping=0.1 {IMAGE_AUTOROUND}",
+        "int3": f"gptq:damping=0.1 {IMAGE_AUTOROUND}",
+        "2:4": "sparsegpt",
+    },
+    "bert-tiny": {"ternary": "qat:lr=10 parq:lr=3", "int4": "qat:lr=10 parq:lr=10", "0.1": "gmp:lr=30"},
+    "minilm": {"ternary": "qat:lr=3 parq:lr=3", "int4": "qat:lr=1 parq:lr=1", "0.1": "gmp:lr=10,scope=layer"},
+    "resnet18-cifar": {"ternary": "qat:lr=3 parq:lr=3", "int4": "qat:lr=1 parq:lr=1", "0.1": "gmp:lr=10"},
 }
 
 
