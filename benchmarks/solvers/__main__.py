@@ -20,7 +20,7 @@ from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from threadpoolctl import threadpool_limits
 
-from benchmarks.solvers.contenders import OURS, Contender, contenders
+from benchmarks.solvers.contenders import DEFAULT, OURS, UNPOLISHED, Contender, contenders
 from benchmarks.solvers.problems import SHAPES, Problem
 from lightning_admm import solvers
 
@@ -59,10 +59,11 @@ def loosest_tolerance(contender: Contender, problem: Problem, gap: float, patien
 
 def take_turns(jobs: dict[str, Callable[[], object]], rounds: int) -> Times:
     times: Times = {name: [] for name in jobs}
+    random = np.random.default_rng(0)
     for _ in range(rounds):
-        for name, job in jobs.items():
+        for name in random.permutation(list(jobs)).tolist():  # A job warms the caches for the next.
             start = time.process_time()
-            job()
+            jobs[name]()
             times[name].append(time.process_time() - start)
     return times
 
@@ -75,7 +76,9 @@ def race(problem: Problem, field: dict[str, Contender], options: argparse.Namesp
         if tol is not None:
             jobs[name] = partial(contender, problem, tol)
     jobs["ours, default tol"] = partial(field[OURS], problem, solvers.Lasso().tol)
-    return take_turns(jobs, options.rounds * (30 if problem.X.size < 1e5 else 1))
+    return take_turns(
+        jobs, options.rounds * (100 if problem.X.size < 1e5 else 3 if problem.X.size < 2e7 else 1)
+    )
 
 
 def milliseconds(times: list[float] | None) -> str:
@@ -86,13 +89,29 @@ def milliseconds(times: list[float] | None) -> str:
 
 
 def print_table(results: dict[str, Times], peers: list[str]) -> None:
-    columns = [OURS, "ours, default tol", *peers]
-    print(f"\nMedian ms ± half the 10–90% range\n\n| Problem | {' | '.join(columns)} | Fastest peer ÷ ours |")
-    print("|---" * (len(columns) + 2) + "|")
+    columns = [OURS, "ours, default tol", UNPOLISHED, *peers]
+    head = " | ".join(["Problem", *columns, f"{DEFAULT} ÷ ours", "Fastest peer ÷ ours"])
+    print(f"\nMedian ms ± half the 10–90% range\n\n| {head} |")
+    print("|---" * (len(columns) + 3) + "|")
     for name, times in results.items():
         best = min((np.median(times[peer]) for peer in peers if peer in times), default=np.nan)
         cells = " | ".join(milliseconds(times.get(column)) for column in columns)
-        print(f"| {name} | {cells} | {best / np.median(times.get(OURS, np.nan)):.2f} |")
+        ours, default = (np.median(times.get(column, np.nan)) for column in (OURS, DEFAULT))
+        print(f"| {name} | {cells} | {default / ours:.2f} | {best / ours:.2f} |")
+
+
+def print_path(seed: int, gap: float, rounds: int) -> None:
+    """Twenty alphas on the wide problem, down to its own. scikit-learn's tol is half of this gap."""
+    problem = Problem("wide", seed)
+    X, y, alphas = problem.X, problem.y, problem.alpha * np.geomspace(20, 1, 20)
+    model = solvers.Lasso(fit_intercept=False, tol=gap)
+    jobs: dict[str, Callable[[], object]] = {
+        "fit_path": partial(model.fit_path, X, y, alphas),
+        "one fit each": lambda: [model.set_params(alpha=alpha).fit(X, y) for alpha in alphas],
+        "lasso_path": partial(linear_model.lasso_path, X, y, alphas=alphas, tol=gap / 2, copy_X=False),
+    }
+    times = take_turns(jobs, rounds)
+    print("\nA path of 20 alphas, ms: " + ", ".join(f"{name} {milliseconds(times[name])}" for name in jobs))
 
 
 def print_papers_comparison() -> None:
@@ -114,6 +133,7 @@ def print_papers_comparison() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--peers", nargs="+", help="by their names in the table; the default is all")
     parser.add_argument("--gap", type=float, default=1e-6, help="as a share of the objective at zero")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rounds", type=int, default=3)
@@ -121,6 +141,8 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("runs/solvers.json"))
     options = parser.parse_args()
     field = contenders()
+    peers = [name for name in field if name not in (OURS, UNPOLISHED) and name in (options.peers or field)]
+    field = {name: field[name] for name in (OURS, UNPOLISHED, *peers)}
     torch.set_num_threads(1)
     threadpool_limits(1)
 
@@ -141,7 +163,8 @@ def main() -> None:
             print(name, flush=True)
             results[name] = race(Problem(name, options.seed), field, options)
             options.results.write_text(json.dumps(saved))
-    print_table({name: results[name] for name in options.problems}, [name for name in field if name != OURS])
+    print_table({name: results[name] for name in options.problems}, peers)
+    print_path(options.seed, options.gap, options.rounds)
     print_papers_comparison()
 
 

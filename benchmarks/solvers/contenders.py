@@ -12,7 +12,7 @@ from benchmarks.solvers.problems import Problem
 from lightning_admm.solvers import Lasso
 
 Contender = Callable[[Problem, float], np.ndarray]
-OURS = "ours"
+OURS, UNPOLISHED, DEFAULT = "ours", "ours, no polishing", "scikit-learn"
 
 
 def _fit(kind: Any, problem: Problem, tol: float, **options: Any) -> np.ndarray:
@@ -37,7 +37,8 @@ def contenders() -> dict[str, Contender]:
     """Ours, and the peers that are installed."""
     found: dict[str, Contender] = {
         OURS: partial(_fit, Lasso),
-        "scikit-learn": partial(_scikit_learn, precompute=False),
+        UNPOLISHED: partial(_fit, Lasso, polish=False),
+        DEFAULT: partial(_scikit_learn, precompute=False),
         "with precompute": partial(_scikit_learn, precompute=True),
     }
     if find_spec("celer"):

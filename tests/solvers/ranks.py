@@ -12,6 +12,7 @@ FITS = {
     "lasso": (Lasso, "unlike shards", {}),
     "plain lasso": (Lasso, "diabetes", {"polish": False}),
     "wide lasso": (Lasso, "wide", {"n_shards": 2}),
+    "working sets": (Lasso, "very wide", {}),
     "ridge": (Ridge, "five decades", {}),
     "wide ridge": (Ridge, "wide", {}),
 }

@@ -28,6 +28,7 @@ def sorted_by_target():
 PROBLEMS = {
     "diabetes": load_diabetes(return_X_y=True),
     "wide": synthetic(41, 120),
+    "very wide": synthetic(60, 400, correlation=0.3),
     "five decades": synthetic(200, 20, decades=5),
     "wide and five decades": synthetic(41, 120, decades=5),
     "correlated": synthetic(151, 30, correlation=0.95),

@@ -54,6 +54,11 @@ def test_frames_and_tensors_give_the_answer_of_arrays(kind):
     assert (before == X).all()
 
 
+def test_an_array_after_a_frame_forgets_the_names():
+    model = Lasso().fit(pd.DataFrame(X, columns=list("abcdef")), Y).fit(X[:, :4], Y)
+    assert (model.n_features_in_, hasattr(model, "feature_names_in_")) == (4, False)
+
+
 @each
 @pytest.mark.parametrize(
     ("arguments", "message"),

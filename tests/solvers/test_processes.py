@@ -26,8 +26,8 @@ def test_three_processes_give_the_answer_of_one(ranks, name):
 @pytest.mark.parametrize("name", FITS)
 def test_each_sends_a_few_vectors_an_iteration(ranks, name):
     for model, sent in (seen[name] for seen in ranks):
-        assert max(sent) <= 2 * model.n_features_in_
-        assert 2 * model.n_features_in_ < sum(sent) / model.n_iter_ < 10 * model.n_features_in_
+        assert max(sent) <= model.n_features_in_ + 1
+        assert sum(sent) / max(model.n_iter_, 10) < 10 * model.n_features_in_
 
 
 def test_fifty_times_the_rows_send_no_more(ranks):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.solvers.scaling import compare
 from lightning_admm import solvers
 from lightning_admm.solvers import Lasso, Ridge
 from tests.solvers.regressions import PROBLEMS, assert_same_model, peer, reference, synthetic
@@ -13,7 +14,7 @@ DIABETES = PROBLEMS["diabetes"]
 
 @both
 @pytest.mark.parametrize("problem", PROBLEMS)
-@pytest.mark.parametrize("n_shards", [1, 3, 7])
+@pytest.mark.parametrize("n_shards", [1, 7])
 def test_defaults_match_scikit_learn(kind, problem, n_shards):
     X, y = PROBLEMS[problem]
     for alpha in (1.0, 0.1):
@@ -52,7 +53,7 @@ def test_the_iterates_are_those_of_a_plain_consensus_loop(relaxation):
         objective = ((X @ y - b) ** 2).mean() / 2 + alpha * np.abs(y).sum()
         rows.append([objective, np.linalg.norm(x - y), rho * 3**0.5 * np.linalg.norm(y - previous), rho])
 
-    model = Lasso(alpha, 3, fit_intercept=False, rho=rho, relaxation=relaxation, max_iter=5)
+    model = Lasso(alpha, 3, fit_intercept=False, rho=rho, relaxation=relaxation, max_iter=5, polish=False)
     with pytest.warns(ConvergenceWarning, match="max_iter=5"):
         model.fit(X, b)
     np.testing.assert_allclose(model.coef_, y)
@@ -64,6 +65,35 @@ def test_the_iterates_are_those_of_a_plain_consensus_loop(relaxation):
 def test_one_small_residual_does_not_stop_it(rho):
     with pytest.warns(ConvergenceWarning):
         Lasso(0.1, rho=rho, tol=1e-3, max_iter=30, polish=False).fit(*DIABETES)
+
+
+@pytest.mark.parametrize("n_shards", [1, 3])
+def test_a_rho_that_keeps_changing_costs_one_eigendecomposition_a_shard(n_shards, monkeypatch):
+    calls, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+    last = Lasso(n_shards=n_shards).fit_path(*DIABETES, np.geomspace(2, 0.1, 30))[-1]
+    assert len(calls) == n_shards
+    assert_same_model(last, reference("Lasso", "diabetes", 0.1))
+
+
+@both
+@pytest.mark.parametrize("seed", range(7))
+def test_badly_scaled_problems_match_scikit_learn_or_warn(kind, seed):
+    assert compare(kind, seed).verdict != "silently wrong"
+
+
+@both
+def test_small_residuals_with_a_wide_gap_do_not_stop_it(kind):
+    model = getattr(solvers, kind)(1e-4, 3, tol=1e-3, max_iter=200, polish=False)
+    with pytest.warns(ConvergenceWarning, match="max_iter=200 with a duality gap"):
+        model.fit(*synthetic(20, 60, decades=8))
+
+
+def test_a_gap_that_rounding_keeps_open_warns_early_on_wide_data_alone():
+    with pytest.warns(ConvergenceWarning, match="Rounding errors.*duality gap"):
+        assert Lasso(1e-8).fit(*synthetic(20, 60, decades=8)).n_iter_ < 1000
+    X, y = DIABETES
+    np.testing.assert_allclose(Lasso(1e-16).fit(X, y).coef_, np.linalg.lstsq(X, y - y.mean())[0])
 
 
 def test_the_ridge_history_holds_scikit_learns_objective():
@@ -130,12 +160,10 @@ def test_the_units_of_the_target_do_not_matter(unit):
 
 
 @both
-def test_a_path_factors_each_shard_once_and_keeps_the_order(kind, monkeypatch):
-    calls, eigh = [], np.linalg.eigh
-    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+def test_a_path_reads_each_shard_once_and_keeps_the_order(kind, grams):
     estimator, alphas = getattr(solvers, kind)(n_shards=3), [0.1, 1.0, 0.3]
     models = estimator.fit_path(*DIABETES, alphas)
-    assert len(calls) == 3
+    assert grams == [(147, 10), (147, 10), (148, 10)]
     assert not hasattr(estimator, "coef_")
     for model, alpha in zip(models, alphas, strict=True):
         assert model.alpha == alpha

@@ -14,50 +14,38 @@ from tests.solvers.regressions import assert_same_model, peer, synthetic
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
-@pytest.fixture
-def gram_rows(monkeypatch):
-    """How many rows went into each AᵀA."""
-    counts, build = [], shards.TallShard.__init__
-    monkeypatch.setattr(
-        shards.TallShard,
-        "__init__",
-        lambda self, rows, means: counts.append(len(rows)) or build(self, rows, means),
-    )
-    return counts
-
-
 def solve(X, y, alpha, fit_intercept=True, **options):
     """The sampled lasso on few columns, for which `Lasso` would not choose it."""
     problem = sampled.sampled_lasso(shards.Rows(X, y[:, None], None), alpha, fit_intercept, min_width=1)
     with mock.patch.object(problem, "correct", wraps=problem.correct) as correct:
         found = iterate(problem, problem.start(None), SolverOptions(**options))
-    coef = problem.coefficients(found.y)
+    coef, intercept = problem.model(found.y)
     return SimpleNamespace(
         coef_=coef,
-        intercept_=problem.design.intercept(coef, 0),
+        intercept_=intercept,
         objective=found.objective,
-        gap=problem.dual_gap(found.y.numpy()),
+        gap=problem.gap_and_objective(found.y)[0],
         passes=correct.call_count - 1,  # The last call only finds that the answer stands.
     )
 
 
-def test_lasso_samples_data_that_is_tall_and_wide_enough(gram_rows):
+def test_lasso_samples_data_that_is_tall_and_wide_enough(grams):
     X = np.random.default_rng(0).random((70_000, 350), np.float32)
     y = X[:, :3] @ [3, -2, 1.5] + X[::-1, 3]
     ours, theirs = Lasso(0.01).fit(X, y), peer("Lasso", 0.01).fit(X[:, :3].astype(float), y)
-    assert gram_rows == [14_000]
+    assert grams == [(14_000, 350)]
     np.testing.assert_allclose(ours.coef_, np.pad(theirs.coef_, (0, 347)), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"fit_intercept": False}, {"alpha": 1e9}, {"order": "F"}, {"polish": False}], ids=str
 )
-def test_the_answer_is_that_of_all_rows(gram_rows, options):
+def test_the_answer_is_that_of_all_rows(grams, options):
     X, y = synthetic(8000, 20, correlation=0.7, decades=2)
     options = {"alpha": 0.01, "fit_intercept": True, **options}
     X, y = np.asarray(X + 1, order=options.pop("order", "C")), y + 5
     ours, alpha = solve(X, y, **options), options["alpha"]
-    assert gram_rows == [800]
+    assert grams == [(800, 20)]
     assert_same_model(
         ours, peer("Lasso", alpha, fit_intercept=options["fit_intercept"], precompute=True).fit(X, y)
     )
@@ -66,11 +54,11 @@ def test_the_answer_is_that_of_all_rows(gram_rows, options):
 
 
 @pytest.mark.parametrize("factor", [1e-3, 30])
-def test_a_sample_that_misleads_is_given_up(gram_rows, factor):
+def test_a_sample_that_misleads_is_given_up(grams, factor):
     X, y = synthetic(8000, 20)
     X[::10, 0] *= factor
     assert_same_model(solve(X, y, 0.01), peer("Lasso", 0.01, precompute=True).fit(X, y))
-    assert gram_rows == [800, 8000]
+    assert grams == [(800, 20), (8000, 20)]
 
 
 def test_a_sample_that_misses_a_column_is_not_used():
@@ -79,11 +67,11 @@ def test_a_sample_that_misses_a_column_is_not_used():
     assert sampled.sampled_lasso(shards.Rows(X, y[:, None], None), 0.01, True, min_width=1) is None
 
 
-def test_a_sparse_answer_takes_two_passes(gram_rows):
+def test_a_sparse_answer_takes_two_passes(grams):
     X, y = synthetic(8000, 20, decades=1)
     ours = solve(X + 3, y, 0.1)
     assert_same_model(ours, peer("Lasso", 0.1, precompute=True).fit(X + 3, y), 1e-10)
-    assert (gram_rows, ours.passes) == ([800], 2)
+    assert (grams, ours.passes) == ([(800, 20)], 2)
 
 
 def test_nan_outside_the_sample_is_refused():
@@ -95,7 +83,7 @@ def test_nan_outside_the_sample_is_refused():
 
 def test_the_dual_gap_is_that_of_all_rows():
     X, y = synthetic(8000, 20)
-    model = solve(X, y, 0.01, fit_intercept=False, tol=1e-2)
+    model = solve(X, y, 0.01, fit_intercept=False, tol=1e-2, polish=False)
     errors = y - X @ model.coef_
     dual = errors * min(1, 80 / np.abs(errors @ X).max())
     gap = errors @ errors / 2 + 80 * np.abs(model.coef_).sum() - (dual @ y - dual @ dual / 2)

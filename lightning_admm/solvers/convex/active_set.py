@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 _ROUNDS = 5
 _DAMPING = 1e-14
@@ -38,9 +39,45 @@ class Kinks(NamedTuple):
         return np.minimum(upward, 0) + np.maximum(downward, 0)
 
 
+def shrunk(z: np.ndarray, threshold: float | np.ndarray) -> np.ndarray:
+    """The soft threshold, which is the proximal map of the L1 norm."""
+    return z - np.minimum(np.maximum(z, -threshold), threshold)
+
+
 def without_dust(u: np.ndarray, size: float) -> np.ndarray:
     """Zero the entries that sit on the threshold itself, which rounding may have lifted off it."""
     return np.where(np.abs(u) > 100 * ROUNDING * size, u, 0)
+
+
+def exchanged(
+    u: np.ndarray,
+    weights: np.ndarray,
+    linear: np.ndarray,
+    gradient: Callable[[np.ndarray], np.ndarray],
+    block: Callable[[np.ndarray], np.ndarray | None],
+    agree: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray | None:
+    """The optimum without bounds, by block pivoting from the signs of u. None once that stops gaining.
+
+    Each round solves for the entries that have a sign, drops all that lose theirs, and adds all that want
+    to move. That takes far fewer solves than `polished`, but it can cycle, and Q must be definite on them.
+    `linear` is q, `gradient` gives Qu − q alone, and the other arguments are those of `polished`.
+    """
+    signs, fewest = np.sign(u), len(u) + 1
+    while True:
+        u, entries = np.zeros(len(u)), signs.nonzero()[0]
+        if len(entries):
+            if (matrix := block(entries)) is None:
+                return None
+            _, solved, failed = lapack.dposv(matrix.T, (linear - weights * signs)[entries], 1, 1)
+            u[entries] = np.nan if failed else solved
+        wanted = np.sign(shrunk((u := agree(u)) - gradient(u), weights))
+        changes = int(np.count_nonzero(wanted != signs))  # NaN changes every sign.
+        if not changes:
+            return u
+        if changes >= min(fewest, len(u)):
+            return None
+        signs, fewest = wanted * (wanted != -signs), changes
 
 
 def polished(

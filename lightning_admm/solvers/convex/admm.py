@@ -1,4 +1,8 @@
-"""ADMM in consensus form: min Σ fᵢ(xᵢ) + h(y) subject to xᵢ = y. One term is the serial case."""
+"""ADMM in consensus form: min Σ fᵢ(xᵢ) + h(y) subject to xᵢ = y. One term is the serial case.
+
+The loop is written in plain arithmetic, so it runs on tensors and on NumPy arrays. The estimators give it
+arrays, on which a small operation costs several times less.
+"""
 
 import math
 import sys
@@ -6,22 +10,19 @@ import time
 import traceback
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
-from torch import Tensor
 
-from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.errors import DivergenceError, check_number
 from lightning_admm.solvers.convex.rho import FixedRho
-from lightning_admm.solvers.convex.workers import Workers
+from lightning_admm.solvers.convex.workers import Array, Workers
 
 HISTORY = ("objective", "primal_residual", "dual_residual", "rho")
-FIRST_POLISH = 10
+_CHECK_EVERY = 10
 _FLOOR = 1e-3
 """Where y or λ tends to zero, a residual is measured against this share of the first iterate's size."""
 
@@ -50,20 +51,21 @@ class SolverOptions:
         return {k: 0 if v == "auto" else float(v) for k, v in vars(self).items() if k != "verbose"}
 
 
-class State(NamedTuple):
+class State(NamedTuple, Generic[Array]):
     """y, and a λ for each of this process's terms, stacked."""
 
-    y: Tensor
-    lam: Tensor
+    y: Array
+    lam: Array
 
 
-class Splitting(ABC):
+class Splitting(ABC, Generic[Array]):
     """What the loop needs to know of f and h."""
 
     workers = Workers()
     terms = 1
     """N, the number of terms in all processes."""
     relaxation = 1.6
+    first_polish = 10
     x_update_error = 0.0
     """The squared gradient that the latest x-update left, if it is not exact."""
     advice = "Raise max_iter or tol."
@@ -73,39 +75,51 @@ class Splitting(ABC):
         """Where ρ starts, and how it moves."""
 
     @abstractmethod
-    def x_update(self, v: Tensor, rho: float) -> Tensor:
+    def x_update(self, v: Array, rho: float) -> Array:
         """For each of this process's terms, the minimiser of fᵢ(x) + ρ/2 ‖x − vᵢ‖²."""
 
     @abstractmethod
-    def prox(self, zs: Sequence[Tensor], step: float) -> Iterator[Tensor]:
+    def prox(self, z: Array, step: float) -> Array:
         """The proximal map of h."""
 
     @abstractmethod
-    def objective(self, x: Tensor, y: Tensor) -> float:
+    def objective(self, x: Array, y: Array) -> float:
         """This process's share of the objective, right after the x-update that gave x."""
 
-    def polish(self, state: State, effort: int) -> State | None:
+    def is_solved(self, state: State[Array], residual: float, tol: float) -> bool:
+        """The stopping rule, given the larger of the two relative residuals."""
+        return residual <= tol
+
+    def shortfall(self, state: State[Array], residuals: tuple[float, float]) -> str:
+        """What the stopping rule saw, for the warning."""
+        return _describe(residuals)
+
+    def doubt(self, state: State[Array], tol: float) -> str | None:
+        """A warning, if the stopping rule was met and the answer may yet be imprecise."""
+        return None
+
+    def polish(self, state: State[Array], effort: int) -> State[Array] | None:
         """Guess the fixed point, with work in proportion to `effort` iterations."""
         return None
 
-    def correct(self, state: State, settings: SolverOptions) -> State | None:
-        """If f was only a model, improve it at this solution and say where to go on. None if it is done."""
+    def correct(self, state: State[Array], settings: SolverOptions) -> State[Array] | None:
+        """If this problem stands in for a larger one, improve it and say where to go on. None if done."""
         return None
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Generic[Array]):
     """What a solver found.
 
     Attributes:
         y: The answer, which obeys the constraint.
         lam: The multipliers of this process's terms, stacked.
-        converged: Whether both residuals met the tolerance.
+        converged: Whether the stopping rule was met.
         history: The `objective`, `primal_residual`, `dual_residual` and `rho` of each iteration.
     """
 
-    y: Tensor
-    lam: Tensor
+    y: Array
+    lam: Array
     converged: bool
     history: dict[str, np.ndarray]
 
@@ -123,7 +137,7 @@ class Solution:
 class Step(NamedTuple):
     """Where one iteration led, and the norms that judge it."""
 
-    state: State
+    state: State[Any]
     objective: float
     primal: float
     dual: float
@@ -139,55 +153,61 @@ class Step(NamedTuple):
         )
 
 
-def advance(problem: Splitting, state: State, rho: float, relaxation: float) -> Step:
-    """One iteration. It sends two vectors of y's size, and eight numbers."""
-    workers, n, (previous, lam) = problem.workers, problem.terms, state
-    x = problem.x_update(shifted(previous, lam, -rho), rho)
-    relaxed = torch.lerp(previous, x, relaxation)
-    x_sum, lam_sum = workers.sum(torch.stack([relaxed, lam]).sum(1))
-    y = next(y_update(problem.prox, [x_sum / n], [lam_sum], n * rho))
-    lam = lam.clone()
-    dual_update_(lam, relaxed, y, rho)
+def advance(problem: Splitting[Array], state: State[Array], rho: float, relaxation: float) -> Step:
+    """One iteration. It sends one vector of y's size, and eight numbers."""
+    workers, n, previous, lam = problem.workers, problem.terms, state.y, state.lam
+    shift = lam / rho
+    x = problem.x_update(previous - shift, rho)
+    moved = x - previous
+    relaxed = previous + relaxation * moved
+    y = problem.prox(workers.mean(relaxed + shift, n), 1 / (n * rho))
+    lam = lam + rho * (relaxed - y)
 
-    ys = y.expand_as(x)
-    squares = torch.stack([x - ys, ys - previous, x - previous, x, ys, lam]).flatten(1).square_().sum(1)
-    *sums, objective = workers.total([*squares.tolist(), problem.x_update_error, problem.objective(x, y)])
+    squares: list[float] = _squared_norms(x - y, y - previous, moved, x, y, lam)
+    squares[1], squares[4] = len(x) * squares[1], len(x) * squares[4]  # y counts once for each term.
+    *sums, objective = workers.total([*squares, problem.x_update_error, problem.objective(x, y)]).tolist()
     primal, change, movement, x_size, y_size, lam_size, error = map(math.sqrt, sums)
     return Step(
         State(y, lam), objective, primal, rho * change + error, movement, max(x_size, y_size), lam_size
     )
 
 
-@torch.no_grad()
-def iterate(problem: Splitting, state: State, settings: SolverOptions) -> Solution:
-    """Iterate until both relative residuals are at most `tol`.
+def _squared_norms(*arrays: Array) -> list[float]:
+    if isinstance(arrays[0], np.ndarray):
+        return [np.vdot(array, array) for array in arrays]
+    return torch.stack([array.square().sum() for array in arrays]).tolist()  # One wait for the device.
 
-    Polishing is tried after 10, 20, 40 … iterations and at the end. Its guess counts only if an
-    iteration from there has smaller residuals, so the stopping rule alone says when a problem is solved.
+
+def iterate(problem: Splitting[Array], state: State[Array], settings: SolverOptions) -> Solution[Array]:
+    """Iterate until the problem's stopping rule is met, or else warn.
+
+    The rule is asked every tenth iteration, and whenever both relative residuals are at most `tol`.
+    Polishing is tried after `first_polish` iterations, whenever their number has doubled, and at the end. Its
+    guess counts only if it meets the rule, or if an iteration from there has smaller residuals.
     """
     schedule = problem.automatic_rho() if settings.rho == "auto" else FixedRho(float(settings.rho))
     relaxation = problem.relaxation if settings.relaxation == "auto" else float(settings.relaxation)
-    rows, next_polish, next_report = [], FIRST_POLISH, 0.0
+    rows, tol, began, next_polish, next_report = [], settings.tol, 0, problem.first_polish, 0.0
     for iteration in range(1, settings.max_iter + 1):
-        rho = schedule.rho
+        rho, age = schedule.rho, iteration - began
         step = advance(problem, state, rho, relaxation)
-        if not math.isfinite(step.primal + step.dual):
-            raise DivergenceError(
-                f"ADMM reached NaN or infinity at iteration {iteration}, with rho={rho:.3g}. Check that the "
-                "objective is finite and bounded below, scale the data, or raise rho."
-            )
+        _check_finite(step, iteration, rho)
         if iteration == 1:
             floors = _FLOOR * step.size, _FLOOR * rho * step.size
         residuals = step.relative(*floors)
-        if settings.polish and (iteration == next_polish or max(residuals) <= settings.tol):
-            next_polish = 2 * iteration
-            if (guess := problem.polish(step.state, max(iteration, FIRST_POLISH))) is not None:
+        is_due = max(residuals) <= tol or age % _CHECK_EVERY == 0 or iteration == settings.max_iter
+        converged = is_due and problem.is_solved(step.state, max(residuals), tol)
+        if settings.polish and (converged or age == next_polish):
+            next_polish = 2 * age
+            if (guess := problem.polish(step.state, max(age, _CHECK_EVERY))) is not None:
                 trial = advance(problem, guess, rho, relaxation)
-                if max(trial.relative(*floors)) < max(residuals):
-                    step, residuals = trial, trial.relative(*floors)
-        state, converged = step.state, max(residuals) <= settings.tol
+                left = trial.relative(*floors)
+                solves = problem.is_solved(guess, max(left), tol)
+                if solves > converged or (solves == converged and max(left) < max(residuals)):
+                    step, residuals, converged = Step(guess, *trial[1:]), left, solves
+        state = step.state
         if converged and (corrected := problem.correct(state, settings)) is not None:
-            state, converged, next_polish = corrected, False, iteration + 1
+            state, converged, began, next_polish = corrected, False, iteration, problem.first_polish
         rows.append((step.objective, step.primal, step.dual, rho))
         if settings.verbose and not problem.workers.rank and (converged or time.monotonic() > next_report):
             next_report = time.monotonic() + 1
@@ -195,16 +215,25 @@ def iterate(problem: Splitting, state: State, settings: SolverOptions) -> Soluti
                 f"iteration {iteration}: objective {step.objective:.8g}, {_describe(residuals)}", flush=True
             )
         if converged:
+            warning = problem.doubt(state, tol)
             break
         schedule.update(*residuals, step.movement)
     else:
-        warnings.warn(
-            f"ADMM stopped at max_iter={settings.max_iter} with {_describe(residuals)}, where "
-            f"tol={settings.tol:g}. {problem.advice}",
-            ConvergenceWarning,
-            stacklevel=_callers_level(),
+        warning = (
+            f"ADMM stopped at max_iter={settings.max_iter} with {problem.shortfall(state, residuals)}, "
+            f"where tol={tol:g}. {problem.advice}"
         )
-    return Solution(*state, converged, dict(zip(HISTORY, np.array(rows).T, strict=True)))
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=_callers_level())
+    return Solution(*state, not warning, dict(zip(HISTORY, np.array(rows).T, strict=True)))
+
+
+def _check_finite(step: Step, iteration: int, rho: float) -> None:
+    if not math.isfinite(step.primal + step.dual):
+        raise DivergenceError(
+            f"ADMM reached NaN or infinity at iteration {iteration}, with rho={rho:.3g}. Check that the "
+            "objective is finite and bounded below, scale the data, or raise rho."
+        )
 
 
 def _callers_level() -> int:

@@ -1,7 +1,7 @@
 """The general solver: any f, by its proximal map or by autograd, under any constraint."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,7 +29,7 @@ def minimize(
     tol: float | None = None,
     max_iter: int = 2000,
     verbose: bool = False,
-) -> Solution:
+) -> Solution[Tensor]:
     """Minimise f under a constraint, or f plus a convex term such as `L1`.
 
     For a convex f and a convex constraint, the answer is the optimum. Otherwise it is feasible and,
@@ -57,7 +57,8 @@ def minimize(
         problem = General(_listed("f", f), _listed("prox", prox), constraint, start)
     workers.check_same(entries=start.numel(), bytes_per_entry=start.element_size(), **settings.numbers())
     problem.workers, problem.terms = workers, int(workers.total([len(problem.x)])[0])
-    return iterate(problem, State(start, torch.zeros_like(problem.x)), settings)
+    with torch.no_grad():
+        return iterate(problem, State(start, torch.zeros_like(problem.x)), settings)
 
 
 def _checked_start(start: Any) -> Tensor:
@@ -80,7 +81,7 @@ def _listed(name: str, functions: Any) -> list[Any]:
     return listed
 
 
-class General(Splitting):
+class General(Splitting[Tensor]):
     """This process's terms, each known by its proximal map or else by its gradient."""
 
     def __init__(
@@ -126,9 +127,9 @@ class General(Splitting):
         self.x = torch.stack(xs)
         return self.x
 
-    def prox(self, zs: Sequence[Tensor], step: float) -> Iterator[Tensor]:
+    def prox(self, z: Tensor, step: float) -> Tensor:
         # A projection can turn NaN into a feasible point, or fail on it. Let the loop report it.
-        return self.constraint.prox(zs, step) if zs[0].isfinite().all() else iter(zs)
+        return next(self.constraint.prox([z], step)) if z.isfinite().all() else z
 
     def objective(self, x: Tensor, y: Tensor) -> float:
         if not self.functions:

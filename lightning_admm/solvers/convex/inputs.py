@@ -23,6 +23,28 @@ def untensored(data: Any) -> Any:
     return (data.float() if data.is_floating_point() and data.element_size() < 4 else data).numpy(force=True)
 
 
+def checked_regression(
+    estimator: BaseEstimator, X: Any, y: Any, *, finite: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """X and y as arrays, with the features noted on the estimator. X may hold NaN unless `finite`."""
+    X, y = untensored(X), untensored(y)
+    # scikit-learn's checks take as long as a small fit, and would leave such arrays as they are.
+    if not finite and _is_plain(X, 2) and _is_plain(y, 1) and len(X) == len(y) and np.isfinite(y).all():
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = X.shape[1]
+        return X, y
+    X, y = validate_data(
+        estimator, X, y, dtype=FLOATS, ensure_all_finite=finite, y_numeric=True, multi_output=True
+    )
+    if not (isinstance(y, np.ndarray) and y.dtype.kind in "biuf" and np.isfinite(y).all()):
+        raise SetupError("y holds text, missing values or a sparse matrix. Give dense, finite numbers.")
+    return X, y
+
+
+def _is_plain(data: Any, axes: int) -> bool:
+    return type(data) is np.ndarray and data.dtype in FLOATS and data.ndim == axes and data.size > 0
+
+
 def checked_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
     """One weight for each row, none negative."""
     if sample_weight is None:

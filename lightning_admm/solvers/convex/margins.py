@@ -4,11 +4,7 @@ x and y are both the vector of scores Xw + b. f is ½ ‖w‖² for the smallest
 and h is the loss. So the x-update is a ridge regression, and the y-update treats each row alone.
 """
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
-import torch
-from torch import Tensor
 
 from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished
 from lightning_admm.solvers.convex.admm import Splitting, State
@@ -41,32 +37,31 @@ class Basis:
         return w, theta[-1] - self._means @ w
 
 
-class Margins(Splitting):
+class Margins(Splitting[np.ndarray]):
     """One class against the rest: `signs` are ±1, and `costs` are C times each row's weight."""
 
     power: int
 
     def __init__(self, basis: Basis, signs: np.ndarray, costs: np.ndarray) -> None:
         self.basis, self.signs, self.costs = basis, signs, costs
-        self._signs, self._costs = torch.from_numpy(signs), torch.from_numpy(costs)
 
     def start(self) -> State:
         """Scores and multipliers of zero."""
-        return State(torch.zeros_like(self._signs), torch.zeros_like(self._signs)[None])
+        return State(np.zeros_like(self.signs), np.zeros_like(self.signs)[None])
 
     def theta(self, state: State, rho: float) -> np.ndarray:
         """The model that the next x-update would fit."""
-        return self.basis.ridge((state.y - state.lam[0] / rho).numpy(), rho)
+        return self.basis.ridge(state.y - state.lam[0] / rho, rho)
 
     def automatic_rho(self) -> FixedRho:
         return BalancedRho(0.3 * float(self.costs.mean()))
 
-    def x_update(self, v: Tensor, rho: float) -> Tensor:
-        self._theta = self.basis.ridge(v.numpy()[0], rho)
-        return torch.from_numpy(self.basis.columns @ self._theta)[None]
+    def x_update(self, v: np.ndarray, rho: float) -> np.ndarray:
+        self._theta = self.basis.ridge(v[0], rho)
+        return (self.basis.columns @ self._theta)[None]
 
-    def objective(self, x: Tensor, y: Tensor) -> float:
-        return self._value(self._theta, x.numpy()[0])
+    def objective(self, x: np.ndarray, y: np.ndarray) -> float:
+        return self._value(self._theta, x[0])
 
     def _value(self, theta: np.ndarray, scores: np.ndarray) -> float:
         return theta[:-1] @ theta[:-1] / 2 + self.costs @ np.maximum(1 - self.signs * scores, 0) ** self.power
@@ -77,9 +72,9 @@ class SquaredHinge(Margins):
 
     power = 2
 
-    def prox(self, zs: Sequence[Tensor], step: float) -> Iterator[Tensor]:
-        margins, pull = self._signs * zs[0], 2 * step * self._costs
-        yield self._signs * torch.maximum(margins, (margins + pull) / (1 + pull))
+    def prox(self, z: np.ndarray, step: float) -> np.ndarray:
+        margins, pull = self.signs * z, 2 * step * self.costs
+        return self.signs * np.maximum(margins, (margins + pull) / (1 + pull))
 
     def polish(self, state: State, effort: int) -> State | None:
         """Newton's method, which ends once a full step keeps the same rows inside the margin."""
@@ -105,7 +100,7 @@ class SquaredHinge(Margins):
                 break
             theta, scores = theta + length * step, scores + length * change
         lam = -2 * self.costs * self.signs * np.maximum(1 - self.signs * scores, 0)
-        return State(torch.from_numpy(scores), torch.from_numpy(lam)[None])
+        return State(scores, lam[None])
 
 
 class Hinge(Margins):
@@ -113,18 +108,16 @@ class Hinge(Margins):
 
     power = 1
 
-    def prox(self, zs: Sequence[Tensor], step: float) -> Iterator[Tensor]:
-        margins = self._signs * zs[0]
-        yield self._signs * torch.minimum(margins.clamp(min=1), margins + step * self._costs)
+    def prox(self, z: np.ndarray, step: float) -> np.ndarray:
+        margins = self.signs * z
+        return self.signs * np.minimum(np.maximum(margins, 1), margins + step * self.costs)
 
     def polish(self, state: State, effort: int) -> State | None:
         """Solve the dual for u = −λ, in which w = Xᵀu, and put the free rows exactly on the margin."""
         columns, limits = self.basis.columns, self.signs * self.costs
         kinks = Kinks(np.zeros_like(limits), np.minimum(limits, 0), np.maximum(limits, 0))
-        margins = self.signs * state.y.numpy()
-        u = np.where(
-            margins == 1, (-state.lam.numpy()[0]).clip(kinks.low, kinks.high), limits * (margins < 1)
-        )
+        margins = self.signs * state.y
+        u = np.where(margins == 1, (-state.lam[0]).clip(kinks.low, kinks.high), limits * (margins < 1))
         # The intercept asks for Σu = 0. A stiff spring around its present value stands in for that.
         stiffness = self.basis.penalised.copy()
         stiffness[-1] = 100 * (self.basis.squares[:-1].sum() / len(u) + 1 / self.costs.mean())
@@ -148,4 +141,4 @@ class Hinge(Margins):
         theta, free = rest + self.basis.penalised * (u @ columns), kinks.free(u)
         if free.any():
             theta += np.linalg.lstsq(columns[free], self.signs[free] - columns[free] @ theta)[0]
-        return State(torch.from_numpy(columns @ theta), torch.from_numpy(-u)[None])
+        return State(columns @ theta, -u[None])

@@ -1,7 +1,6 @@
 """Basis pursuit: the solution of Ax = b with the least L1 norm."""
 
 import math
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,8 @@ import torch
 from sklearn.utils.validation import check_array
 from torch import Tensor
 
-from lightning_admm.constraints.convex import L1
 from lightning_admm.errors import SetupError
-from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished, without_dust
+from lightning_admm.solvers.convex.active_set import ROUNDING, Kinks, polished, shrunk, without_dust
 from lightning_admm.solvers.convex.admm import SolverOptions, Splitting, State, iterate
 from lightning_admm.solvers.convex.inputs import FLOATS, untensored
 from lightning_admm.solvers.convex.rho import BalancedRho, FixedRho
@@ -55,9 +53,9 @@ def basis_pursuit(
             f"A has shape {matrix.shape} and b has shape {values.shape}. Give b one entry for each row of A."
         )
     problem = Pursuit(*_orthonormal_equations(matrix, values))
-    zeros = torch.zeros(matrix.shape[1], dtype=torch.float64)
+    zeros = np.zeros(matrix.shape[1])
     solution = iterate(problem, State(zeros, zeros[None]), settings)
-    x = without_dust(solution.y.numpy(), float(solution.y.abs().max())).astype(matrix.dtype)
+    x = without_dust(solution.y, np.abs(solution.y).max()).astype(matrix.dtype)
     answer = torch.as_tensor(x, device=A.device) if isinstance(A, Tensor) else x
     return (answer, solution.history) if return_history else answer
 
@@ -80,34 +78,34 @@ def _orthonormal_equations(matrix: np.ndarray, values: np.ndarray) -> tuple[np.n
     return right[:rank], inside / singular[:rank]
 
 
-class Pursuit(Splitting):
+class Pursuit(Splitting[np.ndarray]):
     """f is zero on the solutions of `rows @ x = values` and infinite elsewhere, and h is the L1 norm."""
 
     def __init__(self, rows: np.ndarray, values: np.ndarray) -> None:
-        self.rows, self.values, self.penalty = rows, values, L1(1.0)
+        self.rows, self.values = rows, values
 
     def automatic_rho(self) -> FixedRho:
         """The entries of λ are at most 1, so 1/ρ should be as large as those of x."""
         return BalancedRho(math.sqrt(self.rows.shape[1]) / (float(np.linalg.norm(self.values)) or 1))
 
-    def x_update(self, v: Tensor, rho: float) -> Tensor:
-        return v - torch.from_numpy((self.rows @ v.numpy()[0] - self.values) @ self.rows)
+    def x_update(self, v: np.ndarray, rho: float) -> np.ndarray:
+        return v - (self.rows @ v[0] - self.values) @ self.rows
 
-    def prox(self, zs: Sequence[Tensor], step: float) -> Iterator[Tensor]:
-        return self.penalty.prox(zs, step)
+    def prox(self, z: np.ndarray, step: float) -> np.ndarray:
+        return shrunk(z, step)
 
-    def objective(self, x: Tensor, y: Tensor) -> float:
-        return float(self.penalty.cost(y))
+    def objective(self, x: np.ndarray, y: np.ndarray) -> float:
+        return np.abs(y).sum()
 
     def polish(self, state: State, effort: int) -> State | None:
         """Solve a lasso with a tiny weight, whose support holds the answer's, and then solve on that.
 
         Shifting b by the present multipliers, as the method of multipliers does, keeps that support small.
         """
-        rows, y = self.rows, state.y.numpy()
+        rows, y = self.rows, state.y
         if not y.any():
             return None
-        weight, multipliers = 1e-7 * np.abs(y).max(), rows @ state.lam.numpy()[0]
+        weight, multipliers = 1e-7 * np.abs(y).max(), rows @ state.lam[0]
         values = self.values + weight * multipliers
 
         def gradient(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,4 +120,4 @@ class Pursuit(Splitting):
         inverse = np.linalg.pinv(rows[:, support])
         y[support] = inverse @ self.values
         multipliers += (np.sign(u[support]) - multipliers @ rows[:, support]) @ inverse
-        return State(torch.from_numpy(y), torch.from_numpy(multipliers @ rows)[None])
+        return State(y, (multipliers @ rows)[None])

@@ -4,38 +4,35 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
-from sklearn.utils.validation import validate_data
 
 from lightning_admm.errors import SetupError, check_number
 from lightning_admm.solvers.convex.admm import SolverOptions, iterate
-from lightning_admm.solvers.convex.design import Design
-from lightning_admm.solvers.convex.inputs import FLOATS, checked_weights, scores_of, settings_of, untensored
+from lightning_admm.solvers.convex.design import Data
+from lightning_admm.solvers.convex.inputs import (
+    checked_regression,
+    checked_weights,
+    scores_of,
+    settings_of,
+    untensored,
+)
 from lightning_admm.solvers.convex.least_squares import LassoProblem, LeastSquares, RidgeProblem
 from lightning_admm.solvers.convex.sampled import sampled_lasso
 from lightning_admm.solvers.convex.shards import Rows
 from lightning_admm.solvers.convex.workers import Workers
+from lightning_admm.solvers.convex.working_set import WorkingSetLasso, wants_working_sets
 
 
 @dataclass
-class Task:
-    """The checked input of one or more fits, which share its design."""
+class Task(Data):
+    """The checked input of one or more fits."""
 
-    rows: Rows
-    n_shards: int
-    fit_intercept: bool
-    workers: Workers
     settings: SolverOptions
     fits: int
     y_is_vector: bool
-
-    @cached_property
-    def design(self) -> Design:
-        return Design(self.rows, self.n_shards, self.fit_intercept, self.workers)
 
 
 class PenalisedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
@@ -50,7 +47,8 @@ class PenalisedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         warm_start: Start from the coefficients of the last fit.
         rho: A fixed ρ, for columns scaled to unit norm, or `"auto"`.
         relaxation: Over-relaxation, above 0 and up to 2, or `"auto"`. 1 is plain ADMM.
-        tol: The bound on both relative residuals.
+        tol: The bound on the duality gap as a share of the objective. Ridge also holds
+            both relative residuals to it.
         max_iter: The most iterations. Running out gives a `ConvergenceWarning`.
         polish: Finish by solving for the nonzero coefficients. False gives ADMM alone.
         verbose: Print the objective and the residuals once a second.
@@ -117,12 +115,7 @@ class PenalisedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
             check_number("n_shards", self.n_shards, 1, whole=True)
             settings = settings_of(self)
             # One process finds NaN in the sums that it needs anyway, which saves a pass over X.
-            checks = {"ensure_all_finite": workers.processes > 1, "y_numeric": True, "multi_output": True}
-            X, y = validate_data(self, untensored(X), untensored(y), dtype=FLOATS, **checks)
-            if not (isinstance(y, np.ndarray) and y.dtype.kind in "biuf" and np.isfinite(y).all()):
-                raise SetupError(
-                    "y holds text, missing values or a sparse matrix. Give dense, finite numbers."
-                )
+            X, y = checked_regression(self, X, y, finite=workers.processes > 1)
             targets = y.astype(np.float64).reshape(len(X), -1)
             rows = Rows(X, targets, checked_weights(sample_weight, len(X)))
         workers.check_same(
@@ -136,20 +129,19 @@ class PenalisedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         return Task(rows, self.n_shards, self.fit_intercept, workers, settings, len(alphas), y.ndim == 1)
 
     @abstractmethod
-    def _problem(self, task: Task, target: int) -> LeastSquares: ...
+    def _problem(self, task: Task, target: int, start: np.ndarray | None) -> LeastSquares: ...
 
     def _solve(self, task: Task, *, warm: bool) -> None:
         shape, dtype = (task.rows.targets.shape[1], self.n_features_in_), task.rows.features.dtype
         starts = np.atleast_2d(self.coef_) if warm and hasattr(self, "coef_") else np.empty(0)
         coefficients, intercepts, solutions, gaps = np.empty(shape), np.empty(shape[0]), [], []
         for target in range(shape[0]):
-            problem = self._problem(task, target)
-            start = problem.start(starts[target] if starts.shape == shape else None)
-            solutions.append(iterate(problem, start, task.settings))
-            coefficients[target] = problem.coefficients(solutions[-1].y)
-            intercepts[target] = problem.design.intercept(coefficients[target], target)
+            start = starts[target] if starts.shape == shape else None
+            problem = self._problem(task, target, start)
+            solutions.append(iterate(problem, problem.start(start), task.settings))
+            coefficients[target], intercepts[target] = problem.model(solutions[-1].y)
             if isinstance(problem, LassoProblem):
-                gaps.append(problem.dual_gap(solutions[-1].y.numpy()))
+                gaps.append(problem.gap_and_objective(solutions[-1].y)[0])
         pick = 0 if shape[0] == 1 else slice(None)
         self.coef_ = coefficients.astype(dtype)[pick]
         self.intercept_ = intercepts.astype(dtype)[0 if task.y_is_vector else slice(None)]
@@ -166,10 +158,14 @@ class Lasso(PenalisedRegression):
     objective is above its minimum.
     """
 
-    def _problem(self, task: Task, target: int) -> LeastSquares:
-        alone = task.n_shards == task.workers.processes == task.fits == 1
-        sampled = sampled_lasso(task.rows, float(self.alpha), task.fit_intercept) if alone else None
-        return sampled or LassoProblem(task.design, target, float(self.alpha))
+    def _problem(self, task: Task, target: int, start: np.ndarray | None) -> LeastSquares:
+        alpha, fits = float(self.alpha), task.fits * task.rows.targets.shape[1]
+        is_alone = task.n_shards == task.workers.processes == fits == 1
+        if alpha and is_alone and (sampled := sampled_lasso(task.rows, alpha, task.fit_intercept)):
+            return sampled
+        if alpha and wants_working_sets(task, fits):
+            return WorkingSetLasso(task, target, alpha, start)
+        return LassoProblem(task.design, target, alpha)
 
 
 class Ridge(PenalisedRegression):
@@ -178,5 +174,5 @@ class Ridge(PenalisedRegression):
     The arguments and attributes are those of `PenalisedRegression`.
     """
 
-    def _problem(self, task: Task, target: int) -> LeastSquares:
+    def _problem(self, task: Task, target: int, start: np.ndarray | None) -> LeastSquares:
         return RidgeProblem(task.design, target, float(self.alpha))

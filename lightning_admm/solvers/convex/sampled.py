@@ -38,7 +38,7 @@ class SampledLasso(LassoProblem):
 
     def __init__(self, rows: Rows, sample: Design, alpha: float, fit_intercept: bool) -> None:
         super().__init__(sample, 0, alpha)
-        self.rows, self.alpha, self.fit_intercept = rows, alpha, fit_intercept
+        self.rows, self.fit_intercept = rows, fit_intercept
         if fit_intercept:
             with np.errstate(over="ignore", invalid="ignore"):
                 sample.means = rows.sums() / len(rows)
@@ -46,34 +46,45 @@ class SampledLasso(LassoProblem):
         self._anchor: np.ndarray | None = None
         self._change = math.inf
 
+    def is_solved(self, state: State, residual: float, tol: float) -> bool:
+        """A model is solved more closely than `tol`, which leaves room for its own error."""
+        return super().is_solved(state, residual, tol / 10 if self.is_sampled else tol)
+
     def correct(self, state: State, settings: SolverOptions) -> State | None:
         if not self.is_sampled:
             return None
-        y = state.y.numpy()
+        y = state.y
         if self._anchor is not None:
-            change = float(np.linalg.norm(y - self._anchor))
-            stalled = change > self._change / 3
-            # ADMM solves each model only to `tol`, so near that size the changes stop shrinking.
-            if _is_near(y, self._anchor, settings.tol * (30 if stalled else 1)):
+            if self._is_anchored_at(y) and super().is_solved(state, math.inf, settings.tol):
                 return None
-            if stalled:
-                coefficients, self.is_sampled = self.coefficients(state.y), False
+            change = float(np.linalg.norm(y - self._anchor))
+            if change >= self._change / 3:
+                (coefficients, _), self.is_sampled = self.model(y), False
                 super().__init__(Design(self.rows, 1, self.fit_intercept, self.workers), 0, self.alpha)
                 return self.start(coefficients)
             if self._change == math.inf and settings.polish:
                 y = self._polished_on_all_rows(y)
             self._change = change
         self._anchor_at(y)
-        return self.state_at(y)
+        is_done = (
+            y is state.y and self._change < math.inf and super().is_solved(state, math.inf, settings.tol)
+        )
+        return None if is_done else self.state_at(y)
 
-    def dual_gap(self, y: np.ndarray) -> float:
-        if self.is_sampled and (self._anchor is None or not _is_near(y, self._anchor, 1e-12)):
+    def gap_and_objective(self, y: np.ndarray) -> tuple[float, float]:
+        if self.is_sampled and not self._is_anchored_at(y):
             self._anchor_at(y)
-        return super().dual_gap(y)
+        return super().gap_and_objective(y)
+
+    def _is_anchored_at(self, y: np.ndarray) -> bool:
+        """Whether the model is exact at y, up to rounding."""
+        return self._anchor is not None and bool(
+            np.linalg.norm(y - self._anchor) <= 1e-12 * np.linalg.norm(y)
+        )
 
     def _polished_on_all_rows(self, y: np.ndarray) -> np.ndarray:
         """The optimum over the columns that are in use or nearly so, if those are at most half."""
-        design, (weights, _) = self.design, self._split_penalty()
+        design, weights = self.design, self.weights
         columns = np.flatnonzero(np.abs(design.gradient(y, 0)) >= 0.9 * weights)
         if not 0 < len(columns) <= design.width / 2:
             return y
@@ -106,7 +117,7 @@ class SampledLasso(LassoProblem):
         curved, gradient = shard.gram @ y, share * gradient / design.scales
         shard.correlations = (curved - gradient)[:, None]
         shard.energies = np.array([share * squares + y @ (curved - 2 * gradient)])
-        self._anchor, self._rho = y, math.nan
+        self._anchor, self._correlations, self._measured = y, design.correlations(0), None
 
     def _pass(self, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
         """Aᵀ(Aw − b) and ‖Aw − b‖². A block is small enough to stay in the cache for its second product."""
@@ -123,7 +134,3 @@ class SampledLasso(LassoProblem):
             squares = errors @ errors
         check_squares(np.append(gradient, squares), features)
         return gradient - self.design.means[:-1] * errors.sum(), float(squares)
-
-
-def _is_near(y: np.ndarray, other: np.ndarray, share: float) -> bool:
-    return bool(np.linalg.norm(y - other) <= share * np.linalg.norm(y))

@@ -1,13 +1,14 @@
 """One shard's term ½ ‖Ax − b‖², held by the smaller of AᵀA and AAᵀ. b has a column for each target."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 _BLOCK_ROWS = 2048
+_CHOLESKYS = 12
+"""An eigendecomposition costs at least as much as this many Cholesky factorizations."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,17 @@ class Rows:
             self.features[rows], self.targets[rows], None if self.weights is None else self.weights[rows]
         )
 
-    def blocks(self) -> Iterator["Rows"]:
+    def on(self, columns: np.ndarray) -> "Rows":
+        """A copy of these columns, gathered in the order in which they are stored."""
+        whole = self.features
+        part = whole.take(columns, 1) if whole.flags.c_contiguous else whole[:, columns]
+        return Rows(part, self.targets, self.weights)
+
+    def blocks(self) -> list["Rows"]:
         """Runs of rows that are small enough to copy."""
-        return (self[start : start + _BLOCK_ROWS] for start in range(0, len(self), _BLOCK_ROWS))
+        if len(self.features) <= _BLOCK_ROWS:
+            return [self]
+        return [self[start : start + _BLOCK_ROWS] for start in range(0, len(self), _BLOCK_ROWS)]
 
     def weight(self) -> float:
         """The sum of the weights."""
@@ -39,15 +48,23 @@ class Rows:
         sums = np.zeros(self.features.shape[1] + self.targets.shape[1])
         for block in self.blocks():
             weights = np.ones(len(block)) if block.weights is None else block.weights
-            sums += np.append(weights @ block.features, weights @ block.targets)
+            sums += np.concatenate([weights @ block.features, weights @ block.targets])
         return sums
+
+    def correlate(self, values: np.ndarray) -> np.ndarray:
+        """The product of each feature with these values, of which there is one for each row."""
+        if self.features.dtype == np.float64 and self.features.flags.forc:
+            return values @ self.features
+        parts = np.split(values, range(_BLOCK_ROWS, len(self), _BLOCK_ROWS))
+        pairs = zip(parts, self.blocks(), strict=True)
+        return np.sum([part @ block.features.astype(np.float64) for part, block in pairs], axis=0)
 
     def centred(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A and b: the rows less the means, times the roots of their weights."""
         width = self.features.shape[1]
         a, b = self.features, self.targets - means[width:]
         # BLAS reads the rows in place, unless they must be centred, converted or gathered.
-        if means.any() or a.dtype != np.float64 or a.itemsize not in a.strides:
+        if np.count_nonzero(means) or a.dtype != np.float64 or a.itemsize not in a.strides:
             a = a - means[:width]
         if self.weights is None:
             return a, b
@@ -56,7 +73,7 @@ class Rows:
 
 
 class Shard(ABC):
-    """The term, and the one factorization that all its x-updates use."""
+    """The term, and the factorization that its x-updates use."""
 
     gram: np.ndarray
     correlations: np.ndarray
@@ -65,17 +82,23 @@ class Shard(ABC):
     """‖b‖²."""
     _spectrum: tuple[np.ndarray, np.ndarray] | None = None
     _cholesky: tuple[float, np.ndarray] | None = None
+    _choleskys = 0
 
     def factor_for(self, rho: float) -> bool:
         """Factor for this ρ alone, which is cheaper and blind to the columns' scales. False if singular."""
-        factor, failed = lapack.dpotrf(self.gram + rho * np.eye(len(self.gram)), clean=False)
-        self._cholesky = None if failed else (rho, factor)
+        shifted = self.gram.copy()
+        shifted.ravel()[:: len(shifted) + 1] += rho
+        factor, failed = lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
+        self._cholesky, self._choleskys = None if failed else (rho, factor), self._choleskys + 1
         return not failed
 
     def _solve(self, right: np.ndarray, rho: float) -> np.ndarray:
-        """(gram + ρI)⁻¹ right. One eigendecomposition serves every ρ."""
+        """(gram + ρI)⁻¹ right. If ρ keeps changing, one eigendecomposition serves all that follow."""
+        if self._spectrum is None and self._choleskys < _CHOLESKYS and (self._cholesky or [0])[0] != rho:
+            self.factor_for(rho)
         if self._cholesky is not None and self._cholesky[0] == rho:
-            return lapack.dpotrs(self._cholesky[1], right)[0]
+            factor = self._cholesky[1]
+            return blas.dtrsv(factor, blas.dtrsv(factor, right, lower=True), lower=True, trans=True)
         if self._spectrum is None:
             values, vectors = np.linalg.eigh(self.gram)
             self._spectrum = values.clip(0), vectors
@@ -92,12 +115,8 @@ class Shard(ABC):
         """The diagonal of AᵀA."""
 
     @abstractmethod
-    def ridge(self, target: int, rho: float) -> np.ndarray:
-        """(AᵀA + ρI)⁻¹ Aᵀb, the x-update at v = 0."""
-
-    @abstractmethod
-    def pull(self, v: np.ndarray, rho: float) -> np.ndarray:
-        """ρ (AᵀA + ρI)⁻¹ v, which v adds to the x-update."""
+    def x_update(self, v: np.ndarray, target: int, rho: float) -> np.ndarray:
+        """(AᵀA + ρI)⁻¹ (Aᵀb + ρv)."""
 
     @abstractmethod
     def gradient(self, y: np.ndarray, target: int) -> np.ndarray:
@@ -113,39 +132,43 @@ class Shard(ABC):
 
 
 class TallShard(Shard):
-    """Keeps AᵀA, and no rows."""
+    """Keeps AᵀA, and no rows. `known` is AᵀA on the first columns, if that is at hand."""
 
-    def __init__(self, rows: Rows, means: np.ndarray) -> None:
+    def __init__(self, rows: Rows, means: np.ndarray, known: np.ndarray | None = None) -> None:
         width, targets = rows.features.shape[1], rows.targets.shape[1]
         self.gram, self.correlations = np.zeros((width, width)), np.zeros((width, targets))
-        self.energies = np.zeros(targets)
+        self.energies, old = np.zeros(targets), 0 if known is None else len(known)
         for block in rows.blocks():
             a, b = block.centred(means)
-            self.gram += a.T @ a
+            new = a[:, old:]
+            self.gram[old:, old:] += new.T @ new
+            if old:
+                self.gram[:old, old:] += a[:, :old].T @ new
             self.correlations += a.T @ b
-            self.energies += (b * b).sum(0)
+            self.energies += np.vecdot(b.T, b.T)
+        if old:
+            self.gram[:old, :old], self.gram[old:, :old] = known, self.gram[:old, old:].T
 
     def scale_columns(self, factors: np.ndarray) -> None:
         super().scale_columns(factors)
-        self.gram *= np.outer(factors, factors)
+        self.gram *= factors[:, None] * factors
 
     def squared_norms(self) -> np.ndarray:
         return self.gram.diagonal()
 
-    def ridge(self, target: int, rho: float) -> np.ndarray:
-        return self._solve(self.correlations[:, target], rho)
-
-    def pull(self, v: np.ndarray, rho: float) -> np.ndarray:
-        return self._solve(rho * v, rho)
+    def x_update(self, v: np.ndarray, target: int, rho: float) -> np.ndarray:
+        return self._solve(self.correlations[:, target] + rho * v, rho)
 
     def gradient(self, y: np.ndarray, target: int) -> np.ndarray:
-        return self.gram @ y - self.correlations[:, target]
+        return self.gram.dot(y) - self.correlations[:, target]
 
     def loss(self, y: np.ndarray, target: int) -> float:
-        return max(0.0, y @ (self.gram @ y / 2 - self.correlations[:, target]) + self.energies[target] / 2)
+        return max(
+            0.0, (y.dot(self.gram.dot(y)) + self.energies[target]) / 2 - y.dot(self.correlations[:, target])
+        )
 
     def block(self, columns: np.ndarray) -> np.ndarray:
-        return self.gram[columns][:, columns]
+        return self.gram.take(columns, 0).take(columns, 1)
 
 
 class WideShard(Shard):
@@ -163,11 +186,8 @@ class WideShard(Shard):
     def squared_norms(self) -> np.ndarray:
         return np.einsum("ij,ij->j", self.a, self.a)
 
-    def ridge(self, target: int, rho: float) -> np.ndarray:
-        return self._solve(self.b[:, target], rho) @ self.a
-
-    def pull(self, v: np.ndarray, rho: float) -> np.ndarray:
-        return v - self._solve(self.a @ v, rho) @ self.a
+    def x_update(self, v: np.ndarray, target: int, rho: float) -> np.ndarray:
+        return v + self._solve(self.b[:, target] - self.a @ v, rho) @ self.a
 
     def gradient(self, y: np.ndarray, target: int) -> np.ndarray:
         return (self.a @ y - self.b[:, target]) @ self.a

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lightning_admm.errors import SetupError
+
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 class Workers:
@@ -36,6 +39,14 @@ class Workers:
         """`sum` for arrays and lists."""
         array = np.asarray(values, dtype=np.float64)
         return array if self.processes == 1 else self.sum(torch.tensor(array)).numpy()
+
+    def mean(self, stacked: Array, terms: int) -> Array:
+        """The mean over all terms, given those of this process."""
+        if terms == 1:
+            return stacked[0]
+        if isinstance(stacked, Tensor):
+            return self.sum(stacked.sum(0)) / terms
+        return self.total(stacked.sum(0)) / terms
 
     def first(self, values: np.ndarray) -> np.ndarray:
         """The first process's values, so that all take the same branch however their BLAS rounds."""
