@@ -20,7 +20,7 @@ _ANNOUNCEMENTS = {
     Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
-    Phase.CALIBRATING: "dense steps, whose batches calibrate a one-shot start",
+    Phase.CALIBRATING: "the dense weights wait, while the first batches gather for a one-shot start",
 }
 
 

@@ -5,7 +5,7 @@ it again.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_admm.budget.bound import BoundBudget
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.core import shards
-from lightning_admm.core.targets import Group, Target
+from lightning_admm.core.targets import Group
 from lightning_admm.training.auto.budgeted import Budgeted
 from lightning_admm.training.baselines import Unconstrained
 from lightning_admm.training.calibration import compress_on
@@ -57,12 +57,18 @@ def way_back(reach: float, distance: float) -> float:
     return min(_RETURN * reach / distance, _LARGEST_RETURN) if distance else 0.0
 
 
-def _distance(group: Group, others: Mapping[Target, Tensor]) -> float:
-    return math.hypot(*(float(torch.dist(widen(t.x).cpu(), widen(others[t]))) for t in group.targets))
+def _length(parts: Iterable[Tensor]) -> float:
+    return math.hypot(*(float(torch.linalg.vector_norm(widen(part))) for part in parts))
+
+
+def _may_prune(group: Group) -> bool:
+    return bool(group.constraint.sparsity_part) or isinstance(group.constraint, BoundBudget)
 
 
 class Calibrating(Unconstrained):
-    """Dense steps, while the batches for one shot gather. A resumed run gathers them anew.
+    """Holds the dense weights still, while the batches for one shot gather. A resumed run gathers them anew.
+
+    One shot would freeze the noise of the first steps into the weights, where small steps cannot undo it.
 
     Attributes:
         is_due: Whether it is time for `hand_over`.
@@ -75,10 +81,8 @@ class Calibrating(Unconstrained):
         self.batches, batches.first = batches, []
         self.is_due, self._elapsed, self._progress = False, 0.0, 0.0
         self._budgets = {g: Budgeted(g) for g in groups if isinstance(g.constraint, BoundBudget)}
-        self._origin = self._copies()
-
-    def _copies(self) -> dict[Target, Tensor]:
-        return {target: target.x.to("cpu", copy=True) for target in self.targets}
+        self._dense = {target: target.x.to("cpu", copy=True) for target in self.targets}
+        self._paths = {t: widen(self._dense[t]) * 0 for g in groups if _may_prune(g) for t in g.targets}
 
     def observe(self, gradient_scale: float | Tensor) -> None:
         for budget in self._budgets.values():
@@ -87,6 +91,10 @@ class Calibrating(Unconstrained):
     def advance(self, clock: Clock) -> None:
         first, self._progress = self.batches.first or [], clock.progress
         self._elapsed += clock.pace
+        for target, dense in self._dense.items():
+            if target in self._paths:
+                self._paths[target] += target.x.cpu() - dense
+            target.x.copy_(dense)
         is_full = not 0 < len(first) < _BATCHES or sum(batch.size for batch in first) >= MOST_BYTES
         is_due = clock.epoch_ended or clock.run_ended or (clock.stepped and is_full)
         self.is_due = any(shards.from_every_rank(is_due))
@@ -97,13 +105,12 @@ class Calibrating(Unconstrained):
         sets = [own for g in self.groups for own in (budgets[g].choose() if g in budgets else [g])]
         # How far the rest of the run carries the weights, if its steps add up as random ones do.
         rest = math.sqrt((1 - self._progress) / self._elapsed) if self._elapsed > 0 else 0.0
-        reaches = {g: rest * _distance(g, self._origin) for g in sets if g.constraint.sparsity_part}
-        self._origin.clear()
-        dense = self._copies()
+        dense, sparse = self._dense, [group for group in sets if group.constraint.sparsity_part]
+        reaches = {g: rest * _length(self._paths.pop(target) for target in g.targets) for g in sparse}
         if sets:
             compress_on(self.batches.model, first, sets, progress=progress)
         for group, reach in reaches.items():
-            share = way_back(reach, _distance(group, dense))
+            share = way_back(reach, _length(target.x.cpu() - dense[target] for target in group.targets))
             for target in group.targets:
                 target.x.lerp_(dense[target].to(target.x.device), share)
         methods = [

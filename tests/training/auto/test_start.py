@@ -79,6 +79,15 @@ def test_a_short_run_keeps_what_a_projection_loses_even_if_it_is_cut(constraint)
             assert is_feasible(constraint, weights(module))
 
 
+def test_the_first_steps_leave_no_noise_in_the_weights():
+    module, alone = pretrained(Plain, lr=0.1), pretrained(Plain)
+    for network in (module, alone):
+        nn.ParameterList(p for p in network.parameters() if p.ndim == 1).requires_grad_(False)
+    in_plain_loop(module, Int(4), first_batches(16))
+    alone.hparams.lr = 0.0
+    assert_same_state(module.state_dict(), in_plain_loop(alone, Int(4), first_batches(16)).state_dict())
+
+
 def test_random_and_feasible_weights_start_at_once():
     compress(feasible := pretrained(), first_batches(1)[0][0], Ternary(), progress=False)
     for module, phases in [(Net(), [2, 2]), (feasible, [2, 2]), (pretrained(), [6, 2])]:
