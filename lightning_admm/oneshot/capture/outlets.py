@@ -87,17 +87,15 @@ class Follower(Watch):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, self._current = kwargs or {}, []
         tensors = [x for x in flattened([*args, *kwargs.values()]) if isinstance(x, Tensor)]
-        arriving: list[tuple[Tensor, _Trail, bool]] = [
-            (x, *self._stations[x]) for x in tensors if x in self._stations
-        ]
+        arriving = [(x, self._stations[x]) for x in tensors if x in self._stations]
         onward = [
-            trail for x, trail, left in arriving if not left and self._step(trail, x, func, args, kwargs)
+            trail for x, (trail, left) in arriving if not left and self._step(trail, x, func, args, kwargs)
         ]
         result = super().__torch_function__(func, types, args, kwargs)
         if result is not None and not any(isinstance(x, Tensor) for x in flattened([result])):
             return result  # it only asked for a shape or the like
         self._reads.update(map(id, tensors))
-        for x, trail, left in arriving:
+        for x, (trail, left) in arriving:
             trail.is_forked |= left
             self._stations[x] = trail, True
             if x is result:
