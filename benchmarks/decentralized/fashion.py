@@ -12,9 +12,12 @@ import math
 import os
 import re
 import statistics
+import tempfile
+import time
 import warnings
 from collections import defaultdict
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 
 import lightning as L
@@ -26,7 +29,17 @@ from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 from torch.utils.data import DataLoader
 
 from benchmarks.decentralized.results import remembered
-from lightning_admm.decentralized import ChocoSGD, DecentralizedStrategy, PrimalDual, ScaledSign, TopK
+from lightning_admm import ADMM, Sparse, Ternary, save_packed
+from lightning_admm.core.shards import from_every_rank
+from lightning_admm.decentralized import (
+    ChocoSGD,
+    DecentralizedStrategy,
+    ExactDiffusion,
+    LowBit,
+    PrimalDual,
+    ScaledSign,
+    TopK,
+)
 from lightning_admm.zoo import FashionMNIST
 
 WORKERS, BATCH = 4, 64
@@ -54,18 +67,21 @@ CONTENDERS = {
     "powersgd": lambda rank: PowerSGD(int(rank)),
     "top": lambda: ring(compressor=TopK(0.1)),
     "sign": lambda: ring(compressor=ScaledSign()),
+    "low-bit": lambda: ring(compressor=LowBit()),
+    "diffusion": lambda: ring(compressor=LowBit(), method=ExactDiffusion()),
     "paper-top": lambda: ring(compressor=TopK(0.1), method=PrimalDual()),
     "choco-top": lambda gamma: ring(compressor=TopK(0.1), method=ChocoSGD(gamma=float(gamma))),
     "choco-sign": lambda gamma: ring(compressor=ScaledSign(), method=ChocoSGD(gamma=float(gamma))),
 }
-TUNED = ["ddp", "top", "sign", "powersgd:2", "choco-top:0.4", "choco-sign:0.6", "paper-top"]
+TUNED = ["ddp", "top", "sign", "diffusion", "powersgd:2", "choco-top:0.4", "choco-sign:0.6", "paper-top"]
+WEIGHTS = {"dense": None, "ternary": Ternary(), "sparse": Sparse(0.1)}
 
 
 def tuned_rate(contender: str, split: str) -> float:
     """Chosen on the validation images. Neighbours that see other classes need small steps."""
     if contender.startswith("powersgd"):
         return 0.1
-    return 0.05 if split == "by-class" and contender.startswith(("top", "sign", "choco")) else 0.2
+    return 0.05 if split == "by-class" and not contender.startswith(("ddp", "paper")) else 0.2
 
 
 def bytes_written() -> int:
@@ -107,16 +123,25 @@ class Net(L.LightningModule):
 
     def on_train_end(self) -> None:
         written = torch.tensor(bytes_written() - self.written_before, dtype=torch.float64)
-        self.trainer.callback_metrics["written"] = self.trainer.strategy.reduce(written)
+        metrics, strategy = self.trainer.callback_metrics, self.trainer.strategy
+        metrics["written"] = strategy.reduce(written)
+        metrics["cpu_seconds"] = strategy.reduce(torch.tensor(time.process_time()), reduce_op="sum")
+        with tempfile.TemporaryDirectory() as folder:
+            save_packed(self, path := Path(folder) / "model.safetensors")
+            digests = from_every_rank(sha256(path.read_bytes()).digest())
+        metrics["distinct_files"] = torch.tensor(len(set(digests)))
 
 
-def measure(data: FashionMNIST, contender: str, split: str, lr: float, steps: int, seed: int) -> dict:
+def measure(
+    data: FashionMNIST, contender: str, split: str, weights: str, lr: float, steps: int, seed: int
+) -> dict:
     name, *setting = contender.split(":")
     model = Net(data, split, lr, seed)
     trainer = L.Trainer(
         accelerator="cpu",
         devices=WORKERS,
         strategy=CONTENDERS[name](*setting),
+        callbacks=[ADMM(WEIGHTS[weights])] if WEIGHTS[weights] else [],
         max_steps=steps,
         use_distributed_sampler=False,
         logger=False,
@@ -136,9 +161,9 @@ def measure(data: FashionMNIST, contender: str, split: str, lr: float, steps: in
 def print_table(rows: list[dict], part: str) -> None:
     cells = defaultdict(list)
     for row in rows:
-        cells[row["split"], row["contender"]].append(row)
-    print(f"| Split | Contender | Accuracy on {part}, % | Seeds | Written per step | Logged per step |")
-    for (split, contender), runs in sorted(cells.items()):
+        cells[row["split"], row["weights"], row["contender"]].append(row)
+    print(f"| Split | Weights | Contender | Accuracy on {part}, % | Seeds | Written a step | Logged a step |")
+    for cell, runs in sorted(cells.items()):
         scores = [run[part] for run in runs]
         spread = statistics.stdev(scores) if len(scores) > 1 else float("nan")
         written, logged = (
@@ -146,7 +171,7 @@ def print_table(rows: list[dict], part: str) -> None:
             for key in ("written", "decentralized/bytes_sent")
         )
         score = f"{statistics.mean(scores):.2f} ± {spread:.2f}"
-        print(f"| {split} | {contender} | {score} | {len(runs)} | {written:,.0f} | {logged:,.0f} |")
+        print(f"| {' | '.join(cell)} | {score} | {len(runs)} | {written:,.0f} | {logged:,.0f} |")
 
 
 def main() -> None:
@@ -155,6 +180,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/decentralized/fashion.jsonl"))
     parser.add_argument("--contenders", nargs="+", default=TUNED)
     parser.add_argument("--splits", nargs="+", choices=("random", "by-class"), default=["random", "by-class"])
+    parser.add_argument("--weights", choices=WEIGHTS, default="dense")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--lr", type=float, help="By default each contender's own.")
     parser.add_argument("--steps", type=int, default=630)
@@ -172,7 +198,8 @@ def main() -> None:
     rows = []
     for seed, split, contender in itertools.product(args.seeds, args.splits, args.contenders):
         lr = args.lr or tuned_rate(contender, split)
-        trial = {"contender": contender, "split": split, "lr": lr, "steps": args.steps, "seed": seed}
+        trial = {"contender": contender, "split": split, "weights": args.weights}
+        trial |= {"lr": lr, "steps": args.steps, "seed": seed}
         rows.append(remembered(args.out, trial, partial(measure, data)))
     print_table(rows, args.score)
 

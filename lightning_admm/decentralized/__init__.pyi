@@ -1,10 +1,12 @@
 from .compressors import Compressor as Compressor
+from .compressors import LowBit as LowBit
 from .compressors import RandomK as RandomK
 from .compressors import ScaledSign as ScaledSign
 from .compressors import TopK as TopK
 from .failures import WorkerLostError as WorkerLostError
 from .graphs import Topology as Topology
 from .methods import ChocoSGD as ChocoSGD
+from .methods import ExactDiffusion as ExactDiffusion
 from .methods import PacedPrimalDual as PacedPrimalDual
 from .methods import PrimalDual as PrimalDual
 from .methods import ProxPDA as ProxPDA

@@ -146,3 +146,38 @@ class ScaledSign(Compressor):
 
     def _block(self, size: int) -> int:
         return min(self.block or size, size)
+
+
+class LowBit(Compressor):
+    """Send every entry, rounded to a few bits of the largest magnitude in its block.
+
+    Args:
+        bits: The bits of an entry, from 2 to 8.
+        block: The entries that share a 16-bit step.
+    """
+
+    def __init__(self, bits: int = 4, *, block: int = 32) -> None:
+        check_number("bits", bits, 2, 8, whole=True)
+        check_number("block", block, 1, whole=True)
+        self.bits, self.block = bits, block
+
+    @property
+    def _largest(self) -> int:
+        return 2 ** (self.bits - 1) - 1
+
+    def encode(self, vectors: Tensor, iteration: int) -> Tensor:
+        size, largest = vectors.shape[1], self._largest
+        block = min(self.block, size)
+        blocks = functional.pad(vectors, (0, -size % block)).unflatten(1, (-1, block))
+        steps = (blocks.abs().amax(2, keepdim=True) / largest).bfloat16()
+        codes = (blocks / steps).nan_to_num_(0.0).round_().clamp_(-largest, largest).flatten(1)[:, :size]
+        return torch.cat([wire.pack_numbers(steps), wire.pack_codes(codes + largest, self.bits)], 1)
+
+    def decode(self, messages: Tensor, size: int, dtype: torch.dtype, iteration: int) -> Tensor:
+        block = min(self.block, size)
+        steps, codes = messages.tensor_split([2 * math.ceil(size / block)], 1)
+        steps = wire.unpack_numbers(steps, torch.bfloat16).to(dtype).repeat_interleave(block, 1)[:, :size]
+        return wire.unpack_codes(codes, size, self.bits).to(dtype).sub_(self._largest).mul_(steps)
+
+    def speed(self, size: int) -> float:
+        return min(1.0, self._largest / 4)

@@ -52,7 +52,7 @@ class GossipMethod(Described, ABC):
         """Keep μ as it is when c is multiplied by `factor`."""
 
     def _share_term(self, prox: Prox | None) -> None:
-        """The baselines have no place for h, so every node applies its share."""
+        """Where a method has no place for h, every node applies its share."""
         if prox:
             self.x = torch.stack([prox(row, 1 / self.exchange.topology.nodes) for row in self.x])
 
@@ -158,6 +158,44 @@ class PacedPrimalDual(PrimalDual):
     def _follow(self, move: Tensor) -> None:
         self.z += move
         super()._follow(move)
+
+
+class ExactDiffusion(GossipMethod):
+    """A primal-dual method for workers whose data differ. It needs precise messages, such as `LowBit()`'s.
+
+    Nodes mix before they take the next gradient, and the dual learns a node's bias within a few steps.
+    A dual that lags behind the local gradients undoes the little damping that momentum leaves.
+
+    Args:
+        mixing: The share of the gap that a step closes along the Laplacian's stiffest direction.
+        dual_step: The share of that correction which the dual repeats in every later step. The nodes
+            agree only if `mixing` · (2 + `dual_step`) < 4.
+    """
+
+    state_names = ("x", "dual")
+
+    def __init__(self, *, mixing: float | None = None, dual_step: float | None = None) -> None:
+        _check_sizes(2, mixing=mixing, dual_step=dual_step)
+        self.mixing, self.dual_step = mixing, dual_step
+
+    def _start(self, ratio: float) -> None:
+        speed, topology = self.exchange.speed, self.exchange.topology
+        self._weight = (self.mixing or speed * min(1.2, topology.spectral_ratio())) / topology.largest
+        self._dual_step, self.dual = self.dual_step or speed**2, torch.zeros_like(self.x)
+
+    def step(self, move: Tensor, prox: Prox | None = None) -> None:
+        self.x = self.x + move - self.dual
+        self._share_term(prox)
+        self.exchange.publish(self.x)
+        correction = self._weight * self.exchange.gaps()
+        self.x -= correction
+        self.dual += self._dual_step * correction
+
+    def default_step(self, smoothness: float) -> float:
+        return 0.5 * self.exchange.speed / smoothness
+
+    def rescale(self, factor: Tensor) -> None:
+        self.dual *= factor
 
 
 class ChocoSGD(GossipMethod):

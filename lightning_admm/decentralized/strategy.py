@@ -27,8 +27,9 @@ class DecentralizedStrategy(DDPStrategy):
 
     Args:
         graph: `ring`, `grid`, `star` or `complete`, or a list of edges or a networkx graph over the ranks.
-        compressor: `TopK`, `RandomK` or `ScaledSign`. None sends all weights.
+        compressor: `TopK`, `RandomK`, `ScaledSign` or `LowBit`. None sends all weights.
         method: By default `PacedPrimalDual()`. `PrimalDual()` is the paper's method to the letter.
+            For workers whose data differ, take `ExactDiffusion()` with `LowBit()`.
         timeout: The seconds that a worker waits for another before it ends with `WorkerLostError`.
         start_method: How workers are started, as in `DDPStrategy`.
         process_group_backend: By default the one that suits the device.

@@ -30,6 +30,17 @@ def unpack_bits(octets: Tensor, count: int) -> Tensor:
     return (octets[:, None] >> _places(8, octets)).bitwise_and_(1).flatten(1)[:, :count]
 
 
+def pack_codes(codes: Tensor, bits: int) -> Tensor:
+    """Whole numbers below 2^bits, at most 256, as one plane for each bit."""
+    return pack_bits((codes.to(torch.uint8)[:, None] >> _places(bits, codes)).bitwise_and_(1).flatten(1))
+
+
+def unpack_codes(octets: Tensor, count: int, bits: int) -> Tensor:
+    """The inverse of `pack_codes`."""
+    planes = unpack_bits(octets, bits * count).unflatten(1, (bits, count))
+    return (planes << _places(bits, octets)).sum(1, dtype=torch.uint8)
+
+
 def pack_positions(positions: Tensor, size: int) -> Tensor:
     """The Elias–Fano code of k rising positions below `size`: about 2 + log₂(size / k) bits each."""
     rows, count = positions.shape
