@@ -16,7 +16,7 @@ from lightning_admm.integration import internals
 from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.training.algorithms import Algorithm, admm, needs_textbook, settings_for
 from lightning_admm.training.method import Method
-from lightning_admm.training.textbook.inner_stop import InnerStop, Patience
+from lightning_admm.training.textbook.inner_stop import Inexact, InnerStop, Patience
 from lightning_admm.training.textbook.settings import Settings
 from lightning_admm.training.textbook.updates import Update
 
@@ -74,6 +74,13 @@ class ADMM(ConstraintCallback):
             if scheduler:
                 raise needs_textbook("RhoScheduler")
             return admm(None)
+        if isinstance(settings.inner_stop, Inexact) and internals.is_a(
+            trainer.strategy, "DecentralizedStrategy"
+        ):
+            raise SetupError(
+                "Inexact tests the whole gradient, and a worker of DecentralizedStrategy sees only its own. "
+                "Use Patience, every_n_steps or every_n_epochs."
+            )
 
         def start(groups: Sequence[Group]) -> Sequence[Method]:
             own = replace(settings, diagnose=not internals.is_dry_run(trainer))

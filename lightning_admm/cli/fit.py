@@ -57,9 +57,7 @@ class FitCommand(TrainerCommand):
             if packed:
                 print(f"Packed file: {shown(packed)}")
             elif not first_of(ConstraintCallback, callbacks):
-                can_constrain = getattr(self.trainer.strategy, "keeps_replicas_equal", True)
-                remedy = " Set --admm.constraints for one." if can_constrain else ""
-                print(f"Training was dense, so no packed file was written.{remedy}")
+                print("Training was dense, so no packed file was written. Set --admm.constraints for one.")
             print(f"Run folder: {shown(self.outputs.folder)}")
 
     def _close(self) -> None:

@@ -6,12 +6,13 @@ import torch.distributed as dist
 from lightning.pytorch.utilities import move_data_to_device
 
 from lightning_admm.errors import SetupError, warn
+from lightning_admm.training import record
 
 KEY = "lightning_admm_decentralized"
 VERSION = 1
 
 # Lightning takes these from rank 0, but here they differ from worker to worker.
-_OWN_KEYS = ("optimizer_states", "lr_schedulers", "MixedPrecision")
+_OWN_KEYS = ("optimizer_states", "lr_schedulers", "MixedPrecision", record.KEY)
 
 
 def add_workers(

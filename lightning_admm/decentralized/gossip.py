@@ -1,4 +1,4 @@
-"""The moments that the strategy needs ahead of every other callback."""
+"""The moments that the strategy needs ahead of every other callback but ADMM's."""
 
 from typing import Any
 

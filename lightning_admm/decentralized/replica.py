@@ -1,31 +1,43 @@
 """One worker's copy of a network, as a node of a method."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from lightning_admm.constraints.tensors import widen
 from lightning_admm.decentralized import collectives
 from lightning_admm.decentralized.flat import FlatParameters, trainable
 from lightning_admm.decentralized.methods import GossipMethod
 from lightning_admm.decentralized.rates import RateFollower
 from lightning_admm.errors import DivergenceError, warn
+from lightning_admm.training.compression import Compression
+from lightning_admm.training.replicas import Replicas
 
 
-class Replica:
+class Replica(Replicas):
     """Joins the trainable parameters into x. Whatever changes them between two rounds is the local step.
 
     Args:
         module: The network, which all workers hold.
         start: Starts the method from a vector that all workers share.
+        compression: The run that constrains the module, if any.
     """
 
-    def __init__(self, module: nn.Module, start: Callable[[Tensor], GossipMethod]) -> None:
+    differ = True
+
+    def __init__(
+        self, module: nn.Module, start: Callable[[Tensor], GossipMethod], compression: Compression | None
+    ) -> None:
         self.module, self._start = module, start
-        self._flat = FlatParameters(module, trainable(module))
+        self._join = partial(FlatParameters, module, compression=compression)
+        self._flat = self._join(trainable(module))
+        if compression:
+            compression.weights.replicas = self
         self._hidden: dict[str, Tensor] | None = None
         self._rates = RateFollower()
         self._begin(self._average(), 0, 0)
@@ -43,19 +55,19 @@ class Replica:
             self.run.step(self._flat.moved_from(self.run.x[0])[None])
             self._flat.write(self.run.x[0])
         else:
-            self._restart()
+            self.restart()
 
     def measure(self) -> tuple[float, float, float]:
         """The workers' disagreement, the norm of their average, and the mean of the bytes they have sent."""
         reports = collectives.from_everyone((self.run.exchange.bytes_sent, self._rates.falls))
         sent, falls = zip(*reports, strict=True)
-        if self._rates.active and max(falls) - min(falls) > 1e-9:
+        if self._rates.active and not self.shown and max(falls) - min(falls) > 1e-9:
             warn(
                 "The workers' learning rates differ, so the duals start again and no longer follow them. "
                 "If a scheduler monitors a metric, log that with sync_dist=True."
             )
             self._rates.active = False
-            self._restart()
+            self.restart()
         distance, norm = collectives.disagreement(self.run.x[0])
         _check_finite(torch.tensor(distance))
         return distance, norm, sum(sent) / len(sent)
@@ -71,6 +83,13 @@ class Replica:
             values = self._flat.parts(self._average()) | collectives.merged(self._flat.buffers())
             self._hidden = self._flat.snapshot()
             self._flat.put(values)
+            self.agree_(list(self._flat.estimates().values()))
+
+    def agree_(self, tensors: Sequence[Tensor]) -> None:
+        if tensors:
+            joined = collectives.mean(torch.cat([widen(tensor).flatten() for tensor in tensors]))
+            for tensor, part in zip(tensors, joined.split([t.numel() for t in tensors]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
 
     def hide(self) -> None:
         """Undo `show`, bit for bit."""
@@ -93,7 +112,7 @@ class Replica:
 
     def resume(self, state: Mapping[str, Any], neighbours: list[Tensor]) -> None:
         """Go on from `state`, unless the module's weights are not the average that was saved with it."""
-        self._flat = FlatParameters(self.module, state["names"])
+        self._flat = self._join(state["names"])
         loaded, start = self._flat.snapshot(), self._flat.read()
         if start.shape == state["public"].shape:
             self._begin(start, *state["counts"])
@@ -101,17 +120,17 @@ class Replica:
             self.run.exchange.public = torch.stack([state["public"], *neighbours]).to(start)
             self._rates = RateFollower(**state["rates"])
             self._flat.write(self.run.x[0])
-            self._flat.put(state["module"])
+            self._flat.put({name: value for name, value in state["module"].items() if name in loaded})
             rounding = max(1e-6, *(torch.finfo(p.dtype).eps for p in self._flat.parameters.values()))
             if (self._average() - start).norm() <= rounding * start.norm():
                 return
         warn("The weights have been changed since the checkpoint was saved, so all workers start from them.")
         self._flat.put(loaded)
-        self._restart()
+        self.restart()
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
         """Begin again with zero duals. A parameter that has once joined x stays in it."""
-        self._flat = FlatParameters(self.module, self._flat.parameters.keys() | trainable(self.module))
+        self._flat = self._join(self._flat.parameters.keys() | trainable(self.module))
         self._begin(self._average(), self.run.exchange.iteration, self.run.exchange.bytes_sent)
 
     def _begin(self, start: Tensor, iteration: int, bytes_sent: int) -> None:

@@ -17,13 +17,14 @@ from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
 from lightning_admm.decentralized.methods import GossipMethod, PacedPrimalDual, check_parts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import check_choice, check_number, warn
-from lightning_admm.integration import internals, streams
+from lightning_admm.integration import hooks, internals, streams
 
 
 class DecentralizedStrategy(DDPStrategy):
     """Each worker takes its own optimizer's step, and then sends one message to each neighbour.
 
-    Validation, checkpoints and the module after `fit` hold the workers' average.
+    Validation, checkpoints and the module after `fit` hold the workers' average, or under `ADMM`
+    the feasible weights that their average gives.
 
     Args:
         graph: `ring`, `grid`, `star` or `complete`, or a list of edges or a networkx graph over the ranks.
@@ -34,8 +35,6 @@ class DecentralizedStrategy(DDPStrategy):
         start_method: How workers are started, as in `DDPStrategy`.
         process_group_backend: By default the one that suits the device.
     """
-
-    keeps_replicas_equal = False
 
     def __init__(
         self,
@@ -97,13 +96,17 @@ class DecentralizedStrategy(DDPStrategy):
     def on_train_start(self) -> None:
         assert self.lightning_module is not None
         self._forget()
-        replica = Replica(self.lightning_module, self._start)
+        constraining = internals.find(self._trainer, "ConstraintCallback")
+        compression = hooks.compression_of(self.lightning_module) if constraining else None
+        replica = Replica(self.lightning_module, self._start, compression)
         if self._resumption:
             replica.resume(self._resumption["replica"], self._resumption["neighbours"])
             streams.restore(self._trainer, self._resumption["random"])
             streams.start_epoch_as_usual(self._trainer)
         self._gossip, self._resumption = Gossip(replica), None
-        self._trainer.callbacks.insert(0, self._gossip)  # type: ignore[attr-defined]
+        callbacks = internals.callbacks(self._trainer)
+        # ADMM's update is the end of the local step.
+        callbacks.insert(callbacks.index(constraining) + 1 if constraining else 0, self._gossip)
 
     def _start(self, x: Tensor) -> GossipMethod:
         return self.method.started(DistributedExchange(self.topology, self.compressor, x))
@@ -120,13 +123,16 @@ class DecentralizedStrategy(DDPStrategy):
         self._detach()
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        if not self._gossip or self._gossip.replica.shown:
+        if not self._gossip:
             return super().lightning_module_state_dict()
-        self._gossip.replica.show()
+        replica = self._gossip.replica
+        was_shown = replica.shown
+        replica.show()
         try:
             return copy.deepcopy(super().lightning_module_state_dict())
         finally:
-            self._gossip.replica.hide()
+            if not was_shown:
+                replica.hide()
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         if self._gossip and "optimizer_states" in checkpoint:
@@ -160,7 +166,7 @@ class DecentralizedStrategy(DDPStrategy):
         super().teardown()
 
     def _detach(self) -> None:
-        callbacks = self._trainer.callbacks  # type: ignore[attr-defined]
+        callbacks = internals.callbacks(self._trainer)
         callbacks[:] = [callback for callback in callbacks if not isinstance(callback, Gossip)]
 
     def _forget(self) -> None:

@@ -26,12 +26,11 @@ def check_trainer(trainer: Trainer) -> None:
         not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy", "ModelParallelStrategy")
         or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy")  # both derive from DDPStrategy
         or local_steps
-        or not getattr(strategy, "keeps_replicas_equal", True)
     ):
         raise SetupError(
             f"{type(strategy).__name__}{' with model_averaging_period' * local_steps} is not supported: "
             "constraints need each weight to keep its shape and to be the same on all ranks. Use one "
-            "device, ddp, ddp_spawn, or FSDP2 through ModelParallelStrategy."
+            "device, ddp, ddp_spawn, DecentralizedStrategy, or FSDP2 through ModelParallelStrategy."
         )
     if is_a(trainer.precision_plugin, "BitsandbytesPrecision"):
         raise SetupError("BitsandbytesPrecision replaces the weights by its own. Use another precision.")

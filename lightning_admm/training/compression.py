@@ -239,6 +239,7 @@ class Compression:
     def start(self, position: Position = (0.0, 0.0), *, calibrates: bool | None = None) -> None:
         """End the dense phase, and hand the groups to their methods, by way of one shot if that is due."""
         shards.reshard(self.model)
+        self._agree()
         self.schedule, self.weights.calibrated = Schedule(origin=position, latest=position), None
         if calibrates is None:
             calibrates = self.algorithm.calibrates and shards.from_every_rank(self.needs_calibration())[0]
@@ -247,6 +248,10 @@ class Compression:
             self.methods = [Calibrating(self.groups, self.batches)]
         else:
             self.methods = self.algorithm.start(self.groups)
+        self.weights.replicas.restart()
+
+    def _agree(self) -> None:
+        self.weights.replicas.agree_([p.detach() for p in self.model.parameters() if p.requires_grad])
 
     def needs_calibration(self) -> bool:
         """Whether a start from the live weights would go through one shot, by this rank's own view."""
@@ -257,7 +262,9 @@ class Compression:
         if isinstance(method := self.methods[0], Calibrating) and (early or method.is_due):
             self.weights.hide()
             self.check_finite()
+            self._agree()
             self.methods = method.hand_over(self.algorithm.start, self.shows_progress)
+            self.weights.replicas.restart()
             self.weights.calibrated = None
             if self.weights.average:
                 self.weights.average.n_averaged.zero_()  # dense weights stay out of it
@@ -344,7 +351,8 @@ class Compression:
     ) -> None:
         """Act on the weights that a batch left."""
         clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
-        self.clock, self.weights.calibrated = replace(clock, rate=self._rate), None
+        self.clock = replace(clock, rate=self._rate, replicas=self.weights.replicas)
+        self.weights.calibrated = None
         try:
             with torch._C._DisableAutocast():  # a loop may step inside autocast
                 for method in self.methods:
@@ -352,12 +360,13 @@ class Compression:
                 self._end_calibration()
         except (ArithmeticError, LookupError, RuntimeError, ValueError):
             if not self.is_sharded:
-                self.check_finite()  # NaN can break a projection, and is then the cause to report
+                self.check_finite(alone=True)  # NaN can break a projection, and is then the cause to report
             raise
 
     def score(self, value: float) -> None:
         """Tell the methods a monitored metric of the weights on show, which may change those."""
         self.weights.hide()
+        self._agree()
         for method in self.methods:
             method.score(value)
         self.show()
@@ -366,14 +375,17 @@ class Compression:
         """Put feasible weights into the model. `alone`, they are not compared with other ranks'."""
         if self.weights.are_shown:
             return
-        self.check_finite()
-        if not (alone or self._replicas_differ or (self._loop and not self._loop.has_ended)):
+        self.check_finite(alone=alone)
+        if self.weights.replicas.differ and not alone:
+            self.weights.replicas.show()
+        elif not (alone or self._replicas_differ or (self._loop and not self._loop.has_ended)):
             self._replicas_differ = health.warn_about_unequal_replicas(self.targets)
         self.weights.show(self.methods, recalibrate=recalibrate)
 
-    def check_finite(self) -> None:
+    def check_finite(self, *, alone: bool = False) -> None:
         """Stop the run at the first parameter or method state that holds NaN or infinity."""
-        if name := health.first_not_finite(self.model, self.methods, sharded=self.is_sharded):
+        jointly = self.is_sharded or (self.weights.replicas.differ and not alone)
+        if name := health.first_not_finite(self.model, self.methods, sharded=jointly):
             raise self.diverged(f"{name} holds NaN or infinity")
 
     def diverged(self, symptom: str) -> DivergenceError:
@@ -408,7 +420,10 @@ class Compression:
         if not resumable:
             return described
         run = {"started": self.started, "schedule": asdict(self.schedule), **self.weights.state_dict()}
-        run["methods"] = [method.state_dict() for method in self.methods]
+        states = [method.state_dict() for method in self.methods]
+        run["methods"] = (
+            copy.deepcopy(states) if self.weights.replicas.differ else states
+        )  # or hiding changes it
         run |= {"calibrating": True} if self.batches.first is not None else {}
         unfrozen = self._coverage.unfrozen()
         return described | {"run": run} | ({"unfrozen": unfrozen} if unfrozen else {})

@@ -10,6 +10,7 @@ from lightning_admm.core import shards
 from lightning_admm.core.targets import Target
 from lightning_admm.training import health
 from lightning_admm.training.method import Method, by_name
+from lightning_admm.training.replicas import Replicas
 from lightning_admm.training.statistics import RecentBatches
 
 
@@ -20,13 +21,14 @@ class FeasibleWeights:
         are_shown: Whether the model holds them now.
         average: A moving average of the model. Its projection is then shown, in it and in the model.
         calibrated: The statistics of the feasible weights, until those change.
+        replicas: The ranks' copies of the weights. Where they differ, the answers come from their mean.
     """
 
     def __init__(self, model: nn.Module, targets: Sequence[Target], batches: RecentBatches) -> None:
         self.model, self.targets, self.batches = model, targets, batches
         self.average: AveragedModel | None = None
         self.calibrated: list[Tensor] | None = None
-        self.are_shown, self._hidden = False, list[Tensor]()
+        self.are_shown, self._hidden, self.replicas = False, list[Tensor](), Replicas()
 
     def live(self) -> list[Tensor]:
         """The tensors that `show` overwrites."""
@@ -75,6 +77,7 @@ class FeasibleWeights:
             shards.reshard(self.model)
             _copy(self.live(), self._hidden)
             self.are_shown, self._hidden = False, []
+            self.replicas.hide()
 
     def state_dict(self) -> dict[str, Any]:
         """What `show` keeps aside."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from enum import IntEnum
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map_only
 from lightning_admm.constraints import QuantizedTensor
 from lightning_admm.core import shards
 from lightning_admm.core.targets import Group, Target
+from lightning_admm.training.replicas import Replicas
 from lightning_admm.training.residuals import Residuals
 
 Answers = Iterator[Tensor | QuantizedTensor]
@@ -48,6 +49,7 @@ class Clock:
         logged: Whether the metrics will be logged now, so that they are worth measuring.
         passes: How many times the constrained run goes through the data.
         rate: The sum of the learning rates of the latest step.
+        replicas: The ranks that have reached this moment together.
     """
 
     progress: float = 0.0
@@ -58,6 +60,7 @@ class Clock:
     logged: bool = False
     passes: float = 1.0
     rate: float | Tensor = 0.0
+    replicas: Replicas = field(default=Replicas(), compare=False)
 
 
 @dataclass
@@ -132,6 +135,14 @@ class Method(ABC):
 
     def measure_from(self, dense: Mapping[Target, Tensor]) -> None:  # noqa: B027
         """Take note of the weights from before a one-shot start."""
+
+    def iterates(self) -> list[Tensor]:
+        """For each target, the tensor in which its steps add up. Decentralized workers exchange these."""
+        return [target.x for target in self.targets]
+
+    def estimates(self) -> list[Tensor]:
+        """What else the answer depends on, and each such worker estimates from its own gradients."""
+        return []
 
     def step_gains(self) -> list[Tensor]:
         """The factors by which the latest steps were longer than the optimizer's."""

@@ -1,5 +1,6 @@
 """Run a function on forked ranks, which saves importing Lightning in each."""
 
+import functools
 import gc
 import multiprocessing
 import os
@@ -66,6 +67,19 @@ def on_ranks(function, size):
     """What `function(rank)` returns on each rank."""
     with started(function, size) as (processes, folder):
         return results(processes, folder, range(size))
+
+
+def on_each_rank(size):
+    """Makes a test of a function that is to run on each of so many ranks."""
+
+    def as_test(check):
+        @functools.wraps(check)
+        def test():
+            on_ranks(lambda rank: check(), size)
+
+        return test
+
+    return as_test
 
 
 def trainer_for(*callbacks, graph="ring", compressor=None, method=None, timeout=600, **options):

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_admm.decentralized import RandomK, ScaledSign, TopK, wire
+from lightning_admm.decentralized import LowBit, RandomK, ScaledSign, TopK, wire
 from lightning_admm.errors import SetupError
 
 DTYPES = st.sampled_from([torch.float32, torch.float64])
@@ -50,6 +50,15 @@ def test_scaled_sign_is_the_sign_times_the_mean_magnitude(size, block, dtype):
     torch.testing.assert_close(through(ScaledSign(block=block), vectors), expected, rtol=2**-8, atol=0)
 
 
+@pytest.mark.parametrize(("size", "bits", "block"), [(1, 2, 32), (75, 3, 7), (64, 4, 32), (301, 8, 1000)])
+def test_low_bit_errs_by_half_a_step_and_keeps_zeros(size, bits, block):
+    vectors = torch.randn(3, size) * torch.tensor([[1e-6], [1e6], [0]])
+    result = through(LowBit(bits, block=block), vectors)
+    for exact, rounded in zip(vectors.split(block, 1), result.split(block, 1), strict=True):
+        step = exact.abs().amax(1, keepdim=True) / (2 ** (bits - 1) - 1)
+        assert ((rounded - exact).abs() <= 0.51 * step).all()
+
+
 def test_random_k_draws_evenly_and_leaves_the_global_generator_alone():
     vectors = torch.randn(2, 20)
     before = torch.get_rng_state()
@@ -63,7 +72,7 @@ def test_random_k_draws_evenly_and_leaves_the_global_generator_alone():
 
 
 @pytest.mark.parametrize(
-    "compressor", [TopK(0.1), RandomK(0.1), ScaledSign(), ScaledSign(block=None)], ids=repr
+    "compressor", [TopK(0.1), RandomK(0.1), ScaledSign(), ScaledSign(block=None), LowBit(2)], ids=repr
 )
 def test_each_is_a_contraction(compressor):
     vectors = torch.randn(8, 500) * torch.randn(8, 500).exp()
@@ -80,6 +89,7 @@ def test_positions_take_under_a_bit_each_more_than_their_entropy(density):
 def test_the_other_messages_have_no_byte_to_spare():
     vectors = torch.randn(1, 3200)
     assert RandomK(0.1).encode(vectors, 0).shape[1] == 320 * 4
+    assert LowBit(3).encode(vectors, 0).shape[1] == 3200 * 3 / 8 + 100 * 2
     assert ScaledSign().encode(vectors, 0).shape[1] == 3200 / 8 + 100 * 2
     assert ScaledSign(block=None).encode(vectors, 0).shape[1] == 3200 / 8 + 2
 
@@ -96,6 +106,7 @@ def test_the_other_messages_have_no_byte_to_spare():
         (lambda: RandomK(count=0), "count"),
         (lambda: RandomK(0.1, seed=-1), "seed"),
         (lambda: ScaledSign(block=0), "block"),
+        (lambda: LowBit(9), "bits"),
     ],
 )
 def test_refusals(make, message):

@@ -1,7 +1,6 @@
 """Whole fits. Each test's body runs on every one of three ranks."""
 
 import copy
-import functools
 
 import lightning as L
 import networkx as nx
@@ -12,22 +11,15 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightA
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader
 
-from lightning_admm import ADMM, Binary
+from lightning_admm import ADMM, Binary, Inexact
 from lightning_admm.decentralized import ChocoSGD, ProxPDA, RandomK, ScaledSign, TopK, collectives
 from lightning_admm.decentralized.checkpoints import KEY
 from lightning_admm.errors import DivergenceError, SetupError
-from tests.decentralized.ranks import gathered, needs_fork, on_ranks, trainer_for, vector, warns
+from tests.decentralized.ranks import gathered, needs_fork, on_each_rank, trainer_for, vector, warns
 from tests.toys import Net, Plain, assert_same_state, loaders
 
 pytestmark = needs_fork
-
-
-def on_three_ranks(check):
-    @functools.wraps(check)
-    def test():
-        on_ranks(lambda rank: check(), 3)
-
-    return test
+on_three_ranks = on_each_rank(3)
 
 
 class Scheduled(Plain):
@@ -122,7 +114,7 @@ def check_resume(name, saver=None, **options):
 
 @on_three_ranks
 def test_a_resumed_run_equals_an_unbroken_one():
-    check_resume("top", max_epochs=3)
+    check_resume("top")
     check_resume("random", {"save_on_train_epoch_end": False}, compressor=RandomK(0.3), graph="star")
     check_resume("choco", compressor=ScaledSign(), method=ChocoSGD(), accumulate_grad_batches=2)
     check_resume("bf16", compressor=None, method=ProxPDA(), precision="bf16-true")
@@ -265,7 +257,7 @@ def test_setups_that_cannot_work_are_refused_before_the_first_step():
     rank = dist.get_rank()
     uneven = [DataLoader(loaders(32 + 16 * rank)[0].dataset, 16)]
     cases = [
-        ("DecentralizedStrategy", Net(), [ADMM(Binary())], {}),
+        ("sees only its own", Net(), [ADMM(Binary(), rho=0.1, inner_stop=Inexact(0.5))], {}),
         ("WeightAveraging", Plain(), [WeightAveraging()], {}),
         ("after an exception", Plain(), [ModelCheckpoint("never", save_on_exception=True)], {}),
         ("from 2 to 4 training batches", Plain(), [], {"data": uneven, "use_distributed_sampler": False}),

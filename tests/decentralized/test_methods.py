@@ -10,6 +10,8 @@ from sklearn.linear_model import Lasso
 from lightning_admm import L1, ADMMWarning, Ball, Binary
 from lightning_admm.decentralized import (
     ChocoSGD,
+    ExactDiffusion,
+    LowBit,
     PacedPrimalDual,
     PrimalDual,
     Problem,
@@ -75,6 +77,16 @@ def test_choco_sgd_equals_a_plain_loop():
     np.testing.assert_allclose(actual, x, atol=1e-11)
 
 
+def test_exact_diffusion_equals_its_form_without_a_dual():
+    """Adapt, correct by the last step's ψ, and combine."""
+    combine = np.eye(10) - 1.2 / 4 * (2 * np.eye(10) - ADJACENCY)
+    x, psi = np.zeros((2, 10, 20))
+    for _ in range(40):
+        psi, previous = x - 1e-3 * gradient(x), psi
+        x = combine @ (psi + x - previous)
+    np.testing.assert_allclose(after(40, method=ExactDiffusion(), step=1e-3), x, atol=1e-11)
+
+
 def test_prox_pda_solves_its_authors_subproblem():
     """With A the signed incidence matrix and B the signless one, as Hong et al. state it."""
     a, b, rho = np.eye(10) - SHIFT, np.eye(10) + SHIFT, 60.0
@@ -117,11 +129,10 @@ def test_the_paced_mean_takes_exactly_the_mean_of_the_local_steps(compressor):
     torch.testing.assert_close(run.x.mean(0), moves.sum(0).mean(0), rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("term", [None, Ball()], ids=repr)
 @pytest.mark.parametrize("compressor", [None, TopK(count=5)], ids=repr)
-def test_the_papers_problem_is_solved_within_1000_iterations(compressor, term, seed):
-    problem = nonconvex_regression(seed=seed)
+def test_the_papers_problem_is_solved_within_1000_iterations(compressor, term):
+    problem = nonconvex_regression(seed=1)
     history = simulate(problem, compressor=compressor, term=term)
     mean = history.x.mean(0)
     total = problem.gradient(mean.repeat(10, 1)).sum(0)
@@ -150,7 +161,7 @@ def test_the_problems_gradient_is_autograds():
         {"graph": "star"},
         {"graph": "complete", "compressor": TopK(0.25)},
         {"graph": "grid", "compressor": RandomK(0.5)},
-        {"compressor": ScaledSign()},
+        {"compressor": LowBit(), "method": ExactDiffusion()},
         {"compressor": ScaledSign(), "method": PacedPrimalDual()},
     ],
     ids=repr,

@@ -11,6 +11,8 @@ import torch.distributed as dist
 from lightning_admm import Ball
 from lightning_admm.decentralized import (
     ChocoSGD,
+    ExactDiffusion,
+    LowBit,
     PacedPrimalDual,
     PrimalDual,
     ProxPDA,
@@ -36,7 +38,7 @@ METHODS = [PrimalDual(), PacedPrimalDual(), ChocoSGD(), ProxPDA()]
 CASES = [
     {"method": method, "compressor": compressor, "graph": GRAPHS[(i + j) % 4]}
     for (i, method), (j, compressor) in itertools.product(enumerate(METHODS), enumerate(COMPRESSORS))
-]
+] + [{"method": ExactDiffusion(), "compressor": LowBit(), "graph": "ring"}]
 FITS = [
     {"method": PrimalDual(), "compressor": TopK(count=5), "graph": "ring"},
     {"method": PacedPrimalDual(), "compressor": ScaledSign(), "graph": "star"},

@@ -35,6 +35,9 @@ class Survey(Unconstrained):
         super().__init__([group])
         self.squares = [torch.zeros_like(widen(x)) for x in group.weights()]
 
+    def estimates(self) -> list[Tensor]:
+        return self.squares
+
     def observe(self, gradient_scale: float | Tensor) -> None:
         for target, total in zip(self.targets, self.squares, strict=True):
             if (gradient := target.gradient()) is not None:
@@ -99,6 +102,12 @@ class Budgeted(Method):
     def measure_from(self, dense: Mapping[Target, Tensor]) -> None:
         for method in self.methods:
             method.measure_from(dense)
+
+    def iterates(self) -> list[Tensor]:
+        return [iterate for method in self.methods for iterate in method.iterates()]
+
+    def estimates(self) -> list[Tensor]:
+        return [estimate for method in self.methods for estimate in method.estimates()]
 
     def step_gains(self) -> list[Tensor]:
         return [gains for method in self.methods for gains in method.step_gains()]

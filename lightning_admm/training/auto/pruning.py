@@ -73,6 +73,9 @@ class Pruning(Stage):
     def is_easing_in(self) -> bool:  # type: ignore[override]
         return self.iterations < self.pull.tight_from * self.pull.iterations
 
+    def estimates(self) -> list[Tensor]:
+        return [flat.data for flat in self._lams + self._squares]
+
     def observe(self, gradient_scale: float | Tensor) -> None:
         for steps, mean in zip(self.steps, self._squares, strict=True):
             gradients = steps.scratch().fill_with_gradients().data

@@ -69,6 +69,12 @@ class Staged(Method):
             gap = dense[target].to(marks["mean"]) - target.stored(y)
             marks["distance"].copy_(target.total(gap.square_().sum()).sqrt())
 
+    def iterates(self) -> list[Tensor]:
+        return self.stage.iterates()
+
+    def estimates(self) -> list[Tensor]:
+        return self.stage.estimates()
+
     def step_gains(self) -> list[Tensor]:
         return [steps.stretch for steps in self.steps]
 
@@ -93,9 +99,11 @@ class Staged(Method):
                 steps.take(clock)
             start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
             progress, pace = min((clock.progress - start) / (end - start), 1.0), clock.pace / (end - start)
-            self.stage.advance(Clock(progress, pace, logged=clock.logged, passes=clock.passes))
+            own = Clock(progress, pace, logged=clock.logged, passes=clock.passes, replicas=clock.replicas)
+            self.stage.advance(own)
             self._mirror()
         while clock.stepped and self.index + 1 < len(stages) and clock.progress >= stages[self.index][0]:
+            clock.replicas.agree_(self.iterates() + self.estimates())
             self.stage.close()
             self._enter(self.index + 1)
             self.stage.begin()

@@ -52,6 +52,9 @@ class StraightThrough(Stage):
         for target, y in zip(self.targets, self.answer(), strict=True):
             target.x.copy_(target.stored(y))
 
+    def iterates(self) -> list[Tensor]:
+        return self.latent
+
     def answer(self) -> Answers:
         return self.group.quantize(self.latent)
 
@@ -203,6 +206,9 @@ class GridStraightThrough(StraightThrough):
         first = [self.grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
         torch._foreach_copy_(self.scales + self.guesses, first + first)
 
+    def estimates(self) -> list[Tensor]:
+        return [vector for own in self._scales for vector in (own.values, own.guesses)]
+
     def _learns(self, count: int) -> bool:
         """Whether this step needs the scales' slopes. Scales that only track need them just to drift."""
         return self.grid.scale is not None and bool(self.rate or due(count, self.interval))
@@ -250,6 +256,7 @@ class GridStraightThrough(StraightThrough):
         rate = self.rate * rate_at(clock) * novelty(clock, _PASSES)
         scales.learn(steps.stride.clamp_max(rate).mul_(steps.moved) if rate else None)
         if count := due(steps.count, self.interval):
+            clock.replicas.agree_([scales.values, scales.guesses])
             if self.rate:  # the latent weights grow along with what the scales have learned
                 scales.multiply_(latent, (scales.values / scales.guesses).nan_to_num_(1.0, 1.0))
                 scales.guesses.copy_(scales.values)

@@ -152,6 +152,7 @@ class Textbook(Method):
         steps, epochs = self.settings.every_n_steps, self.settings.every_n_epochs
         due = self.inner_steps >= steps if steps else self.inner_epochs >= (epochs or 1)
         if self.inner_steps and (due or self._solved):
+            clock.replicas.agree_(self.iterates())
             self.iterate()
         is_halfway = self.iterations >= _EARLIEST and clock.progress >= 0.5
         is_endless = self.iterations >= _EARLIEST_IN_AN_ENDLESS_RUN and not clock.progress
