@@ -164,7 +164,7 @@ class ExactDiffusion(GossipMethod):
     """A primal-dual method for workers whose data differ. It needs precise messages, such as `LowBit()`'s.
 
     Nodes mix before they take the next gradient, and the dual learns a node's bias within a few steps.
-    A dual that lags behind the local gradients undoes the little damping that momentum leaves.
+    A slower dual lags behind the local gradients, and leaves each node fitted to its own data.
 
     Args:
         mixing: The share of the gap that a step closes along the Laplacian's stiffest direction.

@@ -27,7 +27,7 @@ from lightning_admm.integration.hooks import compression_of
 from lightning_admm.training.method import Phase
 from tests.decentralized.ranks import gathered, needs_fork, on_each_rank, vector, warns
 from tests.decentralized.test_fits import Watcher, every_epoch, fit, same_on_all_ranks
-from tests.toys import Net, Plain, assert_same_state, loaders, weights
+from tests.toys import Net, Plain, assert_same_state, loaders, make_trainer, scores, weights
 
 pytestmark = needs_fork
 on_two_ranks = on_each_rank(2)
@@ -80,13 +80,16 @@ def test_workers_that_differ_validate_save_and_export_one_feasible_model():
 
 
 @on_two_ranks
-def test_messages_keep_the_latent_weights_together_and_ternary_weights_learn():
+def test_messages_keep_the_latent_weights_together_and_learn_as_ddp_does():
     seen = []
     note = LambdaCallback(on_train_batch_end=lambda _, module, *__: seen.append(gathered(latents(module))))
-    options = {"compressor": LowBit(), "method": ExactDiffusion(), "check_val_every_n_epoch": 8}
-    trainer = fit(Net(), ADMM(Ternary()), note, max_epochs=8, **options)
+    options = {"compressor": LowBit(), "method": ExactDiffusion(), "limit_val_batches": 0}
+    fit(ring := Net(), ADMM(Ternary()), note, max_epochs=6, **options)
+    trainer = make_trainer(ADMM(Ternary()), strategy="ddp", devices=2, max_epochs=6)
+    trainer.fit(ddp := Net(), loaders(144, 16)[0])
     assert (seen[-1] - seen[-1].mean(0)).norm() < 0.02 * (seen[-1] - seen[0]).norm()
-    assert trainer.callback_metrics["val_acc"] > 0.6
+    start, end = scores(Net())[1], scores(ddp)[1]
+    assert scores(ring)[1] < end + 0.25 * (start - end) < start
 
 
 @on_two_ranks
