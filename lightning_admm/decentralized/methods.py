@@ -185,11 +185,11 @@ class ExactDiffusion(GossipMethod):
 
     def step(self, move: Tensor, prox: Prox | None = None) -> None:
         self.x = self.x + move - self.dual
-        self._share_term(prox)
         self.exchange.publish(self.x)
         correction = self._weight * self.exchange.gaps()
         self.x -= correction
         self.dual += self._dual_step * correction
+        self._share_term(prox)
 
     def default_step(self, smoothness: float) -> float:
         return 0.5 * self.exchange.speed / smoothness
