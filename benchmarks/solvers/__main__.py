@@ -136,6 +136,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="+", help="by their names in the table; the default is all")
     parser.add_argument("--gap", type=float, default=1e-6, help="as a share of the objective at zero")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--used", type=int, default=50, help="the number of true coefficients")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--patience", type=float, default=5, help="the CPU seconds that one fit may take")
     parser.add_argument("--results", type=Path, default=Path("runs/solvers.json"))
@@ -155,13 +156,13 @@ def main() -> None:
 
     saved = json.loads(options.results.read_text()) if options.results.exists() else {}
     results = saved.setdefault(
-        repr((options.gap, options.seed, options.rounds, options.patience, *field)), {}
+        repr((options.gap, options.seed, options.used, options.rounds, options.patience, *field)), {}
     )
     options.results.parent.mkdir(parents=True, exist_ok=True)
     for name in options.problems:
         if name not in results:
             print(name, flush=True)
-            results[name] = race(Problem(name, options.seed), field, options)
+            results[name] = race(Problem(name, options.seed, options.used), field, options)
             options.results.write_text(json.dumps(saved))
     print_table({name: results[name] for name in options.problems}, peers)
     print_path(options.seed, options.gap, options.rounds)

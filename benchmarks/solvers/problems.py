@@ -29,11 +29,11 @@ SHAPES = {
 
 
 class Problem:
-    """Fifty true coefficients, and noise with a third of the signal's standard deviation."""
+    """`used` true coefficients, and noise with a third of the signal's standard deviation."""
 
-    def __init__(self, name: str, seed: int) -> None:
+    def __init__(self, name: str, seed: int, used: int = 50) -> None:
         shape = SHAPES[name]
-        X, y = load_diabetes(return_X_y=True) if name == "diabetes" else _synthetic(shape, seed)
+        X, y = load_diabetes(return_X_y=True) if name == "diabetes" else _synthetic(shape, seed, used)
         if shape.prepared:
             X -= X.mean(0)
             y -= y.mean()
@@ -51,10 +51,10 @@ class Problem:
         return (primal - dual @ (b - dual / 2)) / (b @ b / 2)
 
 
-def _synthetic(shape: Shape, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _synthetic(shape: Shape, seed: int, used: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(seed)
     columns = random.standard_normal((shape.columns, shape.rows))
     for j in range(1, shape.columns):
         columns[j] = shape.correlation * columns[j - 1] + (1 - shape.correlation**2) ** 0.5 * columns[j]
-    signal = random.standard_normal(50) @ columns[random.choice(shape.columns, 50, replace=False)]
+    signal = random.standard_normal(used) @ columns[random.choice(shape.columns, used, replace=False)]
     return columns.T, signal + signal.std() / 3 * random.standard_normal(shape.rows)

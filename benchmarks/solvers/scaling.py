@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from lightning_admm import solvers
 
-PEERS = {"Lasso": {"tol": 1e-12, "max_iter": 100_000}, "Ridge": {"solver": "svd"}}
+PEERS = {"Lasso": {"tol": 1e-12, "max_iter": 30_000}, "Ridge": {"solver": "svd"}}
 TOLERANCE = 1e-6
 
 

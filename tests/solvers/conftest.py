@@ -10,6 +10,6 @@ def grams(monkeypatch):
     monkeypatch.setattr(
         TallShard,
         "__init__",
-        lambda self, rows, *rest: shapes.append(rows.features.shape) or build(self, rows, *rest),
+        lambda self, rows, *rest: shapes.append((len(rows), rows.width)) or build(self, rows, *rest),
     )
     return shapes

@@ -10,7 +10,7 @@ from tests.solvers.regressions import assert_same_model, peer
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
-def sparse_problem(rows, columns, used=45):
+def sparse_problem(rows, columns, used=55):
     """More columns are in use than the first working set holds."""
     random = np.random.default_rng(0)
     X = random.standard_normal((rows, columns))
@@ -18,7 +18,7 @@ def sparse_problem(rows, columns, used=45):
     return X * random.uniform(0.5, 2, columns) + 0.3, y
 
 
-X, Y = sparse_problem(150, 600)
+X, Y = sparse_problem(180, 600)
 
 
 @pytest.mark.parametrize(
@@ -37,9 +37,10 @@ def test_weights_two_targets_and_single_precision():
     assert_same_model(Lasso(1.0).fit(single, targets, weights), expected)
 
 
-@pytest.mark.parametrize(("used", "forms_all"), [(45, False), (200, True)])
+@pytest.mark.parametrize(("used", "forms_all"), [(55, False), (280, True)])
 def test_tall_data_forms_all_of_its_gram_matrix_only_for_a_dense_answer(grams, used, forms_all):
     X, y = sparse_problem(2500, 300, used)
+    X = np.asfortranarray(X)
     assert_same_model(Lasso(0.2).fit(X, y), peer("Lasso", 0.2, precompute=True).fit(X, y))
     assert len(grams) > 1
     assert ((2500, 300) in grams) == forms_all

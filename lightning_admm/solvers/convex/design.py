@@ -31,7 +31,7 @@ class Design:
         workers: Workers,
         known: Sequence[np.ndarray | None] = (),
     ) -> None:
-        self.workers, self.width = workers, rows.features.shape[1]
+        self.workers, self.width = workers, rows.width
         n_shards = min(n_shards, len(rows))
         self.weight, count, terms = workers.total([rows.weight(), len(rows), n_shards]).tolist()
         self.count, self.terms = int(count), int(terms)

@@ -1,6 +1,7 @@
 """One shard's term ½ ‖Ax − b‖², held by the smaller of AᵀA and AAᵀ. b has a column for each target."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,26 +19,36 @@ class Rows:
     features: np.ndarray
     targets: np.ndarray
     weights: np.ndarray | None
+    columns: np.ndarray | None = None
+    """If given, only these of the features count, and `blocks` and `centred` gather them."""
+
+    @property
+    def width(self) -> int:
+        """The number of features that count."""
+        return self.features.shape[1] if self.columns is None else len(self.columns)
 
     def __len__(self) -> int:
         return len(self.features)
 
     def __getitem__(self, rows: slice) -> "Rows":
-        return Rows(
-            self.features[rows], self.targets[rows], None if self.weights is None else self.weights[rows]
-        )
+        weights = None if self.weights is None else self.weights[rows]
+        return Rows(self.features[rows], self.targets[rows], weights, self.columns)
 
     def on(self, columns: np.ndarray) -> "Rows":
-        """A copy of these columns, gathered in the order in which they are stored."""
+        """These columns. Long ones that are stored whole cost less to gather again than to keep."""
+        part = Rows(self.features, self.targets, self.weights, columns)
+        return part if self.features.flags.f_contiguous and len(self) > _BLOCK_ROWS else part._gathered()
+
+    def _gathered(self) -> "Rows":
+        if self.columns is None:
+            return self
         whole = self.features
-        part = whole.take(columns, 1) if whole.flags.c_contiguous else whole[:, columns]
+        part = whole.take(self.columns, 1) if whole.flags.c_contiguous else whole[:, self.columns]
         return Rows(part, self.targets, self.weights)
 
-    def blocks(self) -> list["Rows"]:
+    def blocks(self) -> Iterator["Rows"]:
         """Runs of rows that are small enough to copy."""
-        if len(self.features) <= _BLOCK_ROWS:
-            return [self]
-        return [self[start : start + _BLOCK_ROWS] for start in range(0, len(self), _BLOCK_ROWS)]
+        return (self[start : start + _BLOCK_ROWS]._gathered() for start in range(0, len(self), _BLOCK_ROWS))
 
     def weight(self) -> float:
         """The sum of the weights."""
@@ -45,11 +56,20 @@ class Rows:
 
     def sums(self) -> np.ndarray:
         """The weighted sums of the features and then of the targets."""
-        sums = np.zeros(self.features.shape[1] + self.targets.shape[1])
+        sums = np.zeros(self.width + self.targets.shape[1])
         for block in self.blocks():
             weights = np.ones(len(block)) if block.weights is None else block.weights
             sums += np.concatenate([weights @ block.features, weights @ block.targets])
         return sums
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """The sum of the features times these coefficients."""
+        if self.columns is None:
+            return self.features @ coefficients
+        total = np.zeros(len(self))
+        for index in coefficients.nonzero()[0]:
+            total = blas.daxpy(self.features[:, self.columns[index]], total, a=coefficients[index])
+        return total
 
     def correlate(self, values: np.ndarray) -> np.ndarray:
         """The product of each feature with these values, of which there is one for each row."""
@@ -61,8 +81,8 @@ class Rows:
 
     def centred(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A and b: the rows less the means, times the roots of their weights."""
-        width = self.features.shape[1]
-        a, b = self.features, self.targets - means[width:]
+        width = self.width
+        a, b = self._gathered().features, self.targets - means[width:]
         # BLAS reads the rows in place, unless they must be centred, converted or gathered.
         if np.count_nonzero(means) or a.dtype != np.float64 or a.itemsize not in a.strides:
             a = a - means[:width]
@@ -135,7 +155,7 @@ class TallShard(Shard):
     """Keeps AᵀA, and no rows. `known` is AᵀA on the first columns, if that is at hand."""
 
     def __init__(self, rows: Rows, means: np.ndarray, known: np.ndarray | None = None) -> None:
-        width, targets = rows.features.shape[1], rows.targets.shape[1]
+        width, targets = rows.width, rows.targets.shape[1]
         self.gram, self.correlations = np.zeros((width, width)), np.zeros((width, targets))
         self.energies, old = np.zeros(targets), 0 if known is None else len(known)
         for block in rows.blocks():

@@ -14,24 +14,25 @@ from lightning_admm.solvers.convex.least_squares import LassoProblem
 from lightning_admm.solvers.convex.shards import Rows
 
 _LEAST_WIDTH = 128
-_FIRST_SIZE = 32
-_SPARE = 8
+_FIRST_SIZE = 48
+_NEARLY = 0.85
+"""A column is a candidate from this share of the gradient at which it would leave zero."""
 _PASS = 20
 """A pass over the data costs about as much as this many rows of AᵀA."""
 
 
 def wants_working_sets(data: Data, fits: int) -> bool:
     """Whether they are likely to be faster. Several fits to tall data do better to share its AᵀA."""
-    width = data.rows.features.shape[1]
+    width = data.rows.width
     return width >= _LEAST_WIDTH and (fits == 1 or not _is_tall(data))
 
 
 def _is_tall(data: Data) -> bool:
-    return bool(data.workers.total([len(data.rows)])[0] >= data.rows.features.shape[1])
+    return bool(data.workers.total([len(data.rows)])[0] >= data.rows.width)
 
 
 class WorkingSetLasso(LassoProblem):
-    """Takes all columns once it needs half of them, or once the AᵀA of tall data looks cheaper."""
+    """Takes all columns once it needs three quarters of them, or once the AᵀA of tall data looks cheaper."""
 
     first_polish = 6
 
@@ -46,7 +47,7 @@ class WorkingSetLasso(LassoProblem):
 
     @property
     def width(self) -> int:
-        return self.data.rows.features.shape[1]
+        return self.data.rows.width
 
     def start(self, coefficients: np.ndarray | None) -> State:
         return super().start(None if coefficients is None else coefficients[self.columns])
@@ -71,12 +72,12 @@ class WorkingSetLasso(LassoProblem):
 
     def _choose(self, support: np.ndarray, pulls: np.ndarray, known: list[np.ndarray | None]) -> None:
         """Keep the support, and add the columns with the largest gradients: at most as many again."""
-        data, violators = self.data, int(np.count_nonzero(pulls > self.strength))
-        added = min(violators + _SPARE, max(len(support), _FIRST_SIZE))
+        data, candidates = self.data, int(np.count_nonzero(pulls > _NEARLY * self.strength))
+        added = min(candidates + 1, max(len(support), _FIRST_SIZE))
         self._spent += added * (added + 2 * len(support)) + _PASS * self.width
         # Where most columns still want to move, many rounds lie ahead.
-        patience = 0.1 if known and violators > self.width / 2 else 0.5
-        if self._spent > patience * self._whole_cost or len(support) + added > self.width / 2:
+        patience = 0.1 if known and candidates > self.width / 2 else 1.0
+        if self._spent > patience * self._whole_cost or len(support) + added > 0.75 * self.width:
             self.columns, design = np.arange(self.width), data.design
         else:
             ranks = -pulls
@@ -98,7 +99,7 @@ class WorkingSetLasso(LassoProblem):
         rows, workers = self.data.rows, self.data.workers
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         with np.errstate(over="ignore", invalid="ignore"):
-            errors = part.features @ coefficients - rows.targets[:, self.target]
+            errors = part.combine(coefficients) - rows.targets[:, self.target]
             if self.data.fit_intercept:
                 total, weight = workers.total([weights @ errors, rows.weight()])
                 errors -= total / (weight or 1)
