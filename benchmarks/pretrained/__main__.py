@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.pretrained import plan
+from benchmarks.pretrained.plot import draw
 from benchmarks.pretrained.report import report
 from benchmarks.pretrained.trial import measure
 from benchmarks.records import once, read
@@ -39,6 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
         run = partial(measure, task(trial.task), trial, options.out / "weights", again=options.again)
         once(results, trial._asdict(), run, again=options.again)
     print(report(read(results), split), end="")
+    draw(read(results), split, options.out / "pretrained.png")
 
 
 if __name__ == "__main__":

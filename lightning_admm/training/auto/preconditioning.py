@@ -185,7 +185,6 @@ class Steps:
         back: After `take`, the way back from the live weights to those before the step. Else scratch space.
         distance: For each target, d.
         size: For each target, its norm of late.
-        moved: After `whiten`, whether the step changed each target.
         latest: The way back from the latest step that the next gradient is to test.
         gain: For each target, the factor on its steps before the cooldown.
         stretch: For each target, its whole step's length over the optimizer's, of late.
@@ -202,6 +201,11 @@ class Steps:
         self.gain, self.stretch, self.stride = rest
         self.gain.fill_(1)
         self.count, self._remembers = 0, False
+
+    @property
+    def moved(self) -> Tensor:
+        """After `whiten`, whether the step changed each target."""
+        return self._length > 0
 
     def scratch(self) -> Flat:
         """Memory to work in, before a step."""
@@ -236,13 +240,12 @@ class Steps:
         self.back.data.mul_(free)
 
     def whiten(self, free: Tensor | None = None) -> list[Tensor]:
-        """Whiten `back`, after any `mask_`. Give by stack the factors that make it the step."""
+        """Whiten `back`, after any `mask_`. Give by stack the factors on the step, which is −`back`."""
         bundle, back, clock = self.bundle, self.back, self._clock
-        length = bundle.norms(back.parts)
-        self.moved = length > 0
+        length = self._length = bundle.norms(back.parts)
         if due(self.count, _TESTED_EVERY):
             self._set_gain(length, None if free is None else (self._whole / length).nan_to_num_(1.0, 1.0))
-        gain = self.gain.clamp_min(self.rule.shortest(clock)).neg_()
+        gain = self.gain.clamp_min(self.rule.shortest(clock))
         if self.rule.whitening:
             seen = self.whitener.whiten_(back, observed=bool(steps := due(self.count)))
             if steps:
@@ -264,14 +267,14 @@ class Steps:
         earned = earned_gain_(self._evidence, longest if freed is None else longest / freed)
         torch.minimum(earned if freed is None else earned.mul_(freed), longest, out=self.gain)
         usual = self.gain.clamp_min(self.rule.shortest(clock))
-        self.stretch.copy_(usual if freed is None else usual / freed)
+        torch.div(usual, 1 if freed is None else freed, out=self.stretch)
         torch.div(usual.mul_(mean), self.size, out=self.stride).nan_to_num_(0.0)
 
     def add_to(self, xs: list[Tensor], free: Tensor | None = None) -> None:
         """Add the preconditioned step to a tensor for each target."""
         for block, gain in zip(self.back.blocks, self.whiten(free), strict=True):
             block.mul_(gain)
-        torch._foreach_add_(xs, self.back.parts)
+        torch._foreach_sub_(xs, self.back.parts)
 
     def marks(self) -> list[dict[str, Any]]:
         """Views of the state for each target."""

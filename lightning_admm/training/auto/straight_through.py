@@ -74,7 +74,7 @@ class StraightThrough(Stage):
 
 def _add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
     for own, back, gain in zip(latent.blocks, steps.back.blocks, steps.whiten(free), strict=True):
-        own.addcmul_(back, gain)
+        own.addcmul_(back, gain, value=-1)
 
 
 class Scales:
@@ -101,10 +101,17 @@ class Scales:
         )
         self.values, self.guesses = bundle.zeros(2, sum(self.sizes))
         self.moments, self.slopes = bundle.zeros(3, sum(self.sizes)), bundle.zeros(2, sum(self.sizes))
+        self._shipped: Tensor | None = None
 
     def columns(self, vector: Tensor) -> Sequence[Tensor]:
         """A view for each target, as `Grid.scales` gives them."""
         return vector[:, None].split(self.sizes)
+
+    def shipped(self, dtype: torch.dtype) -> Tensor:
+        """The values, as weights of this dtype may have them. They are kept until the next `learn`."""
+        if self._shipped is None:
+            self._shipped = self.grid.representable(self.values, dtype).to(self.values.dtype)
+        return self._shipped
 
     def _pairs(self, flat: Flat, *, write: bool = False) -> Iterator[tuple[Tensor, slice, tuple[int, ...]]]:
         """Each stack as `[targets, outputs, runs, entries]`, with its scales' place and shape."""
@@ -151,7 +158,7 @@ class Scales:
 
     def learn(self, rates: Tensor | None) -> None:
         """One step of Adam on the logarithms, at a rate for each target. Without rates, only its moments."""
-        mean, square, weight = self.moments
+        (mean, square, weight), self._shipped = self.moments, None
         mean.lerp_(self.slopes[0], _MOMENTUM)
         square.lerp_(self.slopes[1], _MEMORY)
         weight.mul_(1 - _MEMORY).add_(_MEMORY)
@@ -242,7 +249,7 @@ class GridStraightThrough(StraightThrough):
                 self._update_scales(steps, latent, scales, free, clock)
             codes = self._round(latent, scales, free, y)
             changed = codes.data != old_codes if clock.logged else None
-            scales.multiply_(y, self.grid.representable(scales.values, xs[0].dtype).to(y.data.dtype))
+            scales.multiply_(y, scales.shipped(xs[0].dtype))
             latent.data.lerp_(y.data, _fading_pull(self.pull, clock))
             torch._foreach_copy_(xs, y.parts)
             if changed is not None:
