@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from unittest.mock import patch
 
 import torch
 from brevitas.graph.calibrate import bias_correction_mode
@@ -63,7 +64,8 @@ def learned_round(job: Job, *, iters: int = 200, batch: int = 8, lr: float | Non
     rounding = arguments.OptimizerArgs("learned_round", "SignSGD", lr or 1 / iters, {}, falling)
     training = arguments.TrainingArgs([rounding], batch, iters, [arguments.LossArgs("mse")], use_amp=False)
     handler = arguments.HandlerSpec("learned_round", LearnedRoundArgs("identity"))
-    with _quantized(job) as loader:
+    # Nothing is offloaded here, and Accelerate's search for its hooks fails on Brevitas's quantizers.
+    with _quantized(job) as loader, patch(f"{LearnedRoundTrainer.__module__}.remove_hooks"):
         blocks = job.task.blocks(job.model)
         LearnedRoundTrainer(config=arguments.TrainerConfig(training, [handler])).train(
             model=job.model,

@@ -6,6 +6,7 @@ with the same events to the same modifiers as in its sequential pipeline.
 
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from compressed_tensors.quantization import QuantizationArgs, QuantizationScheme, fake_quantize
@@ -13,6 +14,7 @@ from llmcompressor import oneshot
 from llmcompressor.core import LifecycleCallbacks, create_session
 from llmcompressor.modifiers import Modifier
 from llmcompressor.modifiers.utils.hooks import HooksMixin
+from llmcompressor.pipelines.cache import IntermediatesCache
 from llmcompressor.utils.helpers import DisableQuantization
 from torch.utils.data import DataLoader
 
@@ -51,7 +53,8 @@ def awq(job: Job, *, observer: str = "minmax", points: int = 20) -> None:
     def recipe(names: list[str]) -> list[Modifier]:
         return [AWQModifier(n_grid=points), QuantizationModifier(config_groups=_scheme(job, names, observer))]
 
-    _apply(job, recipe)
+    with patch.object(IntermediatesCache, "pin_memory"):  # which fails without a GPU
+        _apply(job, recipe)
     for layer in job.layers.values():  # this recipe leaves the rounding to the export
         grid = layer.weight_scale, layer.weight_zero_point, layer.quantization_scheme.weights
         layer.weight.data.copy_(fake_quantize(layer.weight, *grid))
