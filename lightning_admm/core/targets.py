@@ -135,6 +135,10 @@ class Group:
         """The live weights on this rank."""
         return [target.x for target in self.targets]
 
+    def feasibility(self) -> Iterator[bool]:
+        """For each target, whether the projection leaves its live weights on this rank as they are."""
+        return map(torch.equal, self.project(self.weights()), self.weights())
+
     def copy_of_weights(self) -> list[Tensor]:
         """The live weights as new tensors of at least single precision."""
         return [widen(x).clone() for x in self.weights()]

@@ -113,6 +113,6 @@ class Reporter:
             metrics["admm/codes_changed"] = residuals.codes_changed
         if (gain := self._run.step_gain()) is not None:
             metrics["admm/step_gain"] = gain
-        if news := self._run.news_of(gain):
+        if news := self._run.news_of_longer_steps():
             _say(trainer, news)
         publish(trainer, metrics, bar, in_batch=True)

@@ -38,7 +38,8 @@ def compress_on(
 ) -> None:
     """Give every rank the first rank's solution, or else warn. What the user has frozen stays as it is."""
     weights = [target.parameter for group in groups for target in group.targets]
-    free: list[Tensor] = [p for p in model.parameters() if p.requires_grad or any(p is w for w in weights)]
+    constrained = set(map(id, weights))
+    free: list[Tensor] = [p for p in model.parameters() if p.requires_grad or id(p) in constrained]
     free += statistics_of(layer for layer in model.modules() if layer.training)
     failure = None
     if count := min(shards.from_every_rank(len(batches))):

@@ -1,8 +1,6 @@
 """One training run under constraints, in any loop."""
 
 import copy
-import sys
-import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -10,8 +8,7 @@ from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer, SparseAdam
-from torch.utils.hooks import RemovableHandle
+from torch.optim import Optimizer
 
 from lightning_admm.budget import bind
 from lightning_admm.core import shards
@@ -29,6 +26,7 @@ from lightning_admm.training.randomness import random_state, same_random_state, 
 from lightning_admm.training.record import Record, check_same_setup, describe, recorded_ties
 from lightning_admm.training.residuals import Residuals
 from lightning_admm.training.statistics import RecentBatches
+from lightning_admm.training.step_hooks import StepHooks, parameters_of
 from lightning_admm.training.textbook.updates import Update
 from lightning_admm.training.tracing import traced
 from lightning_admm.width.bound import bind_width, bound_width, explained
@@ -112,7 +110,7 @@ class Compression:
         self._end_calibration(early=bool(self.batches.first))
         self.show()
         self.finished = True
-        self.unwatch()
+        self.hooks.unwatch()
         self._warn_if_untraced()
         health.check_survivors(self.targets)
         for method in self.methods:
@@ -133,9 +131,9 @@ class Compression:
         gains = [own.max().to(self.targets[0].x.device) for m in self.methods for own in m.step_gains()]
         return float(torch.stack(gains).max()) if gains else None
 
-    def news_of(self, gain: float | None) -> str | None:
+    def news_of_longer_steps(self) -> str | None:
         """What to tell the user, the first time that `step_gain` is clearly above 1."""
-        if gain is None or gain < _LONGER or self._has_lengthened:
+        if self._has_lengthened or (gain := self.step_gain()) is None or gain < _LONGER:
             return None
         self._has_lengthened = True
         return (
@@ -170,7 +168,7 @@ class Compression:
     def driven(
         cls, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, **options: Any
     ) -> Self:
-        """A dense run without hooks, whose owner calls `start`, `watch` and `advance`."""
+        """A dense run without hooks, whose owner calls `start`, `hooks.watch` and `advance`."""
         compression = cls.__new__(cls)
         compression._prepare(model, Coverage(model, constraints, **options), algorithm)
         return compression
@@ -186,9 +184,7 @@ class Compression:
         self.needs_trace = self.width is not None
         self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
         self.started = self.finished = self._replicas_differ = False
-        self._rate: float | Tensor = 0.0
-        self._handles: list[RemovableHandle] = []
-        self.watch([])
+        self.hooks = StepHooks(self)
 
     def _cover(self) -> None:
         self.waiting = self._coverage.waiting
@@ -269,89 +265,16 @@ class Compression:
             if self.weights.average:
                 self.weights.average.n_averaged.zero_()  # dense weights stay out of it
 
-    def watch(self, optimizers: Iterable[Optimizer], *, loss_has_penalty: bool = False) -> None:
-        """Hook the steps of these optimizers, so that each gets the penalty exactly once."""
-        self.unwatch()
-        self._loss_has_penalty = loss_has_penalty
-        for optimizer in optimizers:
-            self._handles.append(optimizer.register_step_pre_hook(self._before_step))
-            self._handles.append(optimizer.register_step_post_hook(self._after_step))
-
-    def unwatch(self) -> None:
-        """Remove those hooks."""
-        self.stepped, self._penalised, self._depth = False, False, 0
-        while self._handles:
-            self._handles.pop().remove()
-
-    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
-        if self._loop:
-            self._loop.before_step()
-        # A step that raised has left no frame of torch's wrapper, which calls this hook.
-        wrappers = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe(1)))
-        is_nested = bool(self._depth) and next(wrappers) in wrappers
-        self.stepped, self._depth = True, self._depth + 1 if is_nested else 1
-        if is_nested:  # a subclass's step has called its base's
-            return None
-        closure = args[1] if len(args) > 1 else kwargs.get("closure")
-        if closure is None:
-            self._observe(optimizer)
-            return None
-
-        def penalised() -> Any:
-            loss = closure()
-            # A line search compares values, so they must hold the penalty that the gradients do.
-            if loss is not None and not (self._loss_has_penalty or any(m.is_counted for m in self.methods)):
-                loss = loss if (penalty := self.penalty_value()) is None else loss + penalty
-            self._observe(optimizer)
-            return loss
-
-        return (
-            ((args[0], penalised, *args[2:]), kwargs)
-            if len(args) > 1
-            else (args, kwargs | {"closure": penalised})
-        )
-
-    def _after_step(self, *_: Any) -> None:
-        self._depth -= 1
-        if self._loop and not self._depth:
-            self._loop.after_step()
-
     def penalty_value(self) -> Tensor | None:
         """The penalty outside autograd, if there is one."""
         return _total(method.penalty_value() for method in self.methods)
-
-    def add_penalty_gradients(self, optimizer: Optimizer, gradient_scale: float | Tensor) -> None:
-        """Add them for this optimizer's next step. If nobody has by then, the step's hook does."""
-        methods, stepping = self._stepped_by(optimizer)
-        for method in methods:
-            method.add_penalty_gradients(stepping, gradient_scale)
-        for parameter in parameters_of(optimizer) if isinstance(optimizer, SparseAdam) else ():
-            if parameter.grad is not None and not parameter.grad.is_sparse:
-                parameter.grad = parameter.grad.to_sparse(1)
-        self._penalised = True
-
-    def _observe(self, optimizer: Optimizer) -> None:
-        scale = getattr(optimizer, "grad_scale", None)  # a fused optimizer's gradients are still scaled
-        scale = 1.0 if scale is None else scale
-        if not self._penalised:
-            self.add_penalty_gradients(optimizer, scale)
-        self._penalised, self.weights.calibrated = False, None
-        for method in self._stepped_by(optimizer)[0]:
-            method.observe(scale)
-            self._rate = sum(group["lr"] for group in optimizer.param_groups if group.get("lr") is not None)
-
-    def _stepped_by(self, optimizer: Optimizer) -> tuple[list[Method], set[int]]:
-        """The methods whose weights the optimizer is about to move, and the ids of its parameters."""
-        parameters = parameters_of(optimizer)
-        ids = {id(p) for p in parameters} if any(p.grad is not None for p in parameters) else set()
-        return [m for m in self.methods if any(id(target.parameter) in ids for target in m.targets)], ids
 
     def advance(
         self, position: Position, end: Position, *, stepped: bool, epoch_ended: bool, logged: bool
     ) -> None:
         """Act on the weights that a batch left."""
         clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
-        self.clock = replace(clock, rate=self._rate, replicas=self.weights.replicas)
+        self.clock = replace(clock, rate=self.hooks.rate, replicas=self.weights.replicas)
         self.weights.calibrated = None
         try:
             with torch._C._DisableAutocast():  # a loop may step inside autocast
@@ -459,11 +382,6 @@ class Compression:
                 f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
                 "not go back to an earlier phase. To use the whole length, start a new run from its weights."
             )
-
-
-def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    """The parameters of all its groups."""
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
 def _total(terms: Iterable[Tensor | None]) -> Tensor | None:

@@ -11,6 +11,7 @@ from lightning_admm.core.patterns import listing, plain_name
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import warn
 from lightning_admm.training.method import Method
+from lightning_admm.training.step_hooks import parameters_of
 
 _BIT_PATTERNS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _REPLICA_TOLERANCE = 1e-5
@@ -68,14 +69,13 @@ def warn_about_unequal_replicas(targets: Sequence[Target]) -> bool:
 
 def infeasible(group: Group) -> list[str]:
     """The targets that the group's projection would move."""
-    pairs = zip(group.targets, group.project(group.weights()), strict=True)
-    equal = shards.from_every_rank([torch.equal(y, target.x) for target, y in pairs])
+    equal = shards.from_every_rank(list(group.feasibility()))
     return [target.name for target, *ranks in zip(group.targets, *equal, strict=True) if not all(ranks)]
 
 
 def check_optimized(optimizers: Iterable[Optimizer], targets: Sequence[Target]) -> None:
     """Warn about targets that can only be rounded, because nothing trains them."""
-    known = {id(p) for optimizer in optimizers for group in optimizer.param_groups for p in group["params"]}
+    known = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
     if missing := [target.name for target in targets if id(target.parameter) not in known]:
         warn(
             f"No optimizer holds {listing(missing)}, so these weights are projected but never trained. "

@@ -42,9 +42,7 @@ def has_much_to_lose(groups: Sequence[Group]) -> bool:
 
     def is_at_risk(group: Group) -> bool:
         matrices = (target.whole(target.x) for target in group.targets if len(target.shape) > 1)
-        if not any(structure(weights) > _SIGNIFICANT for weights in matrices):
-            return False
-        return not all(map(torch.equal, group.project(group.weights()), group.weights()))
+        return any(structure(weights) > _SIGNIFICANT for weights in matrices) and not all(group.feasibility())
 
     return any(map(is_at_risk, groups))
 
