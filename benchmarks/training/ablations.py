@@ -15,7 +15,7 @@ from lightning_admm import ADMM
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group
 from lightning_admm.training.algorithms import Algorithm
-from lightning_admm.training.auto import preconditioning, start
+from lightning_admm.training.auto import preconditioning, start, straight_through
 from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.recipes import Recipe, Staged, recipe_for
@@ -62,6 +62,14 @@ def with_pull(recipe: Recipe, pull: Pull) -> Recipe:
     return replace(recipe, stages=[(recipe.stages[0][0], partial(Pruning, pull=pull)), *recipe.stages[1:]])
 
 
+def with_steps(**constants: float) -> Callable[[Recipe], Recipe]:
+    return lambda recipe: replace(recipe, steps=replace(recipe.steps, **constants))
+
+
+def with_stage(**constants: float) -> Callable[[Recipe], Recipe]:
+    return partial(replace, stages=[(1.0, partial(GridStraightThrough, **constants))])
+
+
 def patched(owner: object, name: str, value: object) -> Callable[[Recipe], Recipe]:
     """A change outside the recipe, which lasts until the contender finishes."""
 
@@ -74,23 +82,25 @@ def patched(owner: object, name: str, value: object) -> Callable[[Recipe], Recip
 
 OF_BOTH = {
     "no-one-shot": lambda recipe: recipe,
-    "no-evidence": patched(preconditioning, "add_evidence_", lambda *_: None),
-    "no-cooldown": lambda recipe: replace(recipe, steps=Preconditioner(cooldown=0)),
-    "no-whitening": lambda recipe: replace(recipe, steps=Preconditioner(whitening=0)),
-    "no-limit-by-epochs": lambda recipe: replace(recipe, steps=Preconditioner(passes=math.inf)),
+    "no-cooldown": with_steps(cooldown=0),
+    "no-whitening": with_steps(whitening=0),
+    "no-limit-by-epochs": with_steps(passes=math.inf),
 }
 OF_GRIDS = {
-    "no-pull": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=0))]),
-    "no-learned-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, rate=0))]),
-    "with-admm-stage": lambda recipe: Recipe([(0.05, TowardsGrid), *recipe.stages]),
+    "no-leaning": patched(straight_through, "leaning", lambda _, y, *__: y),
+    "no-pull": with_stage(pull=0),
+    "no-learned-scales": with_stage(rate=0),
+    "with-longer-steps": with_steps(reach=Preconditioner.reach),
+    "with-admm-stage": lambda recipe: replace(recipe, stages=[(0.05, TowardsGrid), *recipe.stages]),
 }
 OF_FINE_GRIDS = {
-    "with-learned-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=2.5))]),
-    "fixed-scales": lambda _: Recipe([(1.0, partial(GridStraightThrough, pull=2.5, rate=0, drift=0))]),
+    "with-learned-scales": with_stage(pull=2.5),
+    "fixed-scales": with_stage(pull=2.5, rate=0, drift=0),
 }
 OF_SPARSITY = {
+    "no-evidence": patched(preconditioning, "add_evidence_", lambda *_: None),
     "no-way-back": patched(start, "way_back", lambda *_: 0.0),
-    "no-longer-steps": lambda recipe: replace(recipe, steps=Preconditioner(reach=0)),
+    "no-longer-steps": with_steps(reach=0),
     "no-dual": lambda recipe: with_pull(recipe, Pull(dual_step=0)),
     "no-curvature": lambda recipe: with_pull(recipe, Pull(curvature=0)),
     "no-admm-stage": lambda _: Recipe([(1.0, pruned_at_once)]),

@@ -30,10 +30,16 @@ DISTANT = {
 }
 _SHORT = [("fashion-mlp", "fine-tuning"), ("fashion-autoencoder", "one-epoch")]
 ABLATED = {
-    "binary": [("fashion-mlp", "constant"), *_SHORT],
+    "binary": [("fashion-mlp", "one-epoch"), *_SHORT],
     "4-bit": [("fashion-mlp", "scratch"), *_SHORT],
     "0.03": [("fashion-mlp", "one-epoch"), *_SHORT],
 }
+# Some parts are for conditions that the cells above lack.
+ALSO_ABLATED = [
+    ("fashion-mlp", "binary", "no-cooldown", "constant"),
+    ("fashion-mlp", "binary", "no-leaning", "sgd"),
+    ("fashion-autoencoder", "0.03", "no-evidence*0.1", "one-epoch"),
+]
 
 
 def peers_of(cell: Cell) -> list[str]:
@@ -61,3 +67,6 @@ def ablation(seed: int) -> Iterator[Trial]:
         for task, condition in ABLATED[target]:
             for method in ["auto", *(f"ablated:{name}" for name in changes)]:
                 yield Trial(task, target, method, seed, condition, "validation")
+    for task, target, change, condition in ALSO_ABLATED:
+        for method in ["auto" + "".join(change.partition("*")[1:]), f"ablated:{change}"]:
+            yield Trial(task, target, method, seed, condition, "validation")

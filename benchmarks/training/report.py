@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import mean, stdev
 
-from benchmarks.training import ablations, plan
+from benchmarks.training import plan
 from benchmarks.training.contender import GRIDS, SPARSITIES
 from benchmarks.training.tasks import TASKS
 from benchmarks.training.trial import Trial
@@ -45,14 +45,17 @@ class Scores:
         return mean(row[key] for row in self.rows[cell][method])
 
     def text(self, cell: plan.Cell, method: str | None) -> str:
-        scores = [row["score"] for row in self.rows[cell].get(method or "", [])]
-        spread = f" ± {stdev(scores):.2f}" if len(scores) > 1 else ""
-        return f"{mean(scores):.2f}{spread}" if scores else ""
+        return with_spread([row["score"] for row in self.rows[cell].get(method or "", [])])
 
     def best(self, cell: plan.Cell, name: str | None = None) -> str | None:
         """The best peer of a cell, or the best setting of one method."""
         methods = [m for m in self.rows[cell] if (family(m) == name if name else m != "auto")]
         return max(methods, key=lambda method: self.mean(cell, method), default=None)
+
+
+def with_spread(figures: Sequence[float]) -> str:
+    spread = f" ± {stdev(figures):.2f}" if len(figures) > 1 else ""
+    return f"{mean(figures):.2f}{spread}" if figures else ""
 
 
 def family(method: str) -> str:
@@ -98,11 +101,18 @@ def loss_rows(scores: Scores, kind: str, cells: Sequence[plan.Cell]) -> Iterator
             yield [f"{kind}, {name}", str(len(subset)), *figures]
 
 
-def ablation_table(scores: Scores, target: str) -> str:
-    cells = [(task, target, condition) for task, condition in plan.ABLATED[target]]
-    methods = dict.fromkeys(trial.method for trial in plan.ablation(0) if trial.target == target)
-    rows = [[m.removeprefix("ablated:"), *(scores.text(cell, m) for cell in cells)] for m in methods]
-    return table([f"Recipe for {target}", *(f"{cell[0]}, {cell[2]}" for cell in cells)], rows)
+def ablation_table(results: Results) -> str:
+    """For each change, what it costs against the plain recipe on the same seed, in every cell that has it."""
+    costs: dict[tuple[str, ...], list[float]] = defaultdict(list)
+    for trial, row in results.items():
+        name, star, factor = trial.method.partition("*")
+        if name.startswith("ablated:") and (
+            plain := results.get(replace(trial, method=f"auto{star}{factor}"))
+        ):
+            key = trial.target, trial.method.removeprefix("ablated:"), f"{trial.task}, {trial.condition}"
+            costs[key].append(plain["score"] - row["score"])
+    rows = [[*key, with_spread(own)] for key, own in sorted(costs.items())]
+    return table(["Target", "Change", "Cell", "Points that it costs"], rows)
 
 
 def loss_table(scores: Scores) -> str:
@@ -111,9 +121,9 @@ def loss_table(scores: Scores) -> str:
 
 
 def write(results: Results, folder: Path) -> None:
-    test, ablated = Scores(results, plan.with_faster_peers), Scores(results, plan.ablation)
+    test = Scores(results, plan.with_faster_peers)
     tables = [loss_table(test), *(cell_table(test, test.cells(targets)) for targets in KINDS.values())]
     tables.append(loss_table(Scores(results, plan.comparison)))
-    tables += [ablation_table(ablated, target) for target in ablations.BY_TARGET]
+    tables.append(ablation_table(results))
     (folder / "tables.md").write_text("\n".join(tables))
     print(*tables, f"Wrote tables.md in {folder}.", sep="\n")

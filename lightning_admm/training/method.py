@@ -133,7 +133,7 @@ class Method(ABC):
     def advance(self, clock: Clock) -> None:
         """Act on the weights that the latest batch left."""
 
-    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:  # noqa: B027
+    def recall(self, dense: Mapping[Target, Tensor]) -> None:  # noqa: B027
         """Take note of the weights from before a one-shot start."""
 
     def iterates(self) -> list[Tensor]:

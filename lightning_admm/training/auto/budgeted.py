@@ -99,9 +99,9 @@ class Budgeted(Method):
         self._mirror()
         return self
 
-    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:
+    def recall(self, dense: Mapping[Target, Tensor]) -> None:
         for method in self.methods:
-            method.measure_from(dense)
+            method.recall(dense)
 
     def iterates(self) -> list[Tensor]:
         return [iterate for method in self.methods for iterate in method.iterates()]

@@ -1,6 +1,6 @@
 """Precondition the optimizer's steps of the constrained weights: whiten them, and set their length.
 
-A projection moves the weights by a distance d, and to repair that they must travel about as far. A
+Pruning moves the weights by a distance d, and to repair that they must travel about as far. A
 learning rate that suits dense training may be too low for it. But longer steps can also wreck what a network
 knew, so a step is lengthened only while the next batch's gradient keeps saying that it stopped short.
 
@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_admm.training.auto.evidence import add_evidence_, earned_gain_
 from lightning_admm.training.auto.flat import Bundle, Flat
 from lightning_admm.training.method import Clock
 
@@ -29,9 +30,6 @@ _DAMPING = 0.05
 _JITTER = 1e-4
 _INTERVAL = 8
 _TESTED_EVERY = 4
-_TOO_SHORT = 0.7  # the chance that the loss still falls at the end of a step that is too short
-_PROOF = math.log(20)
-_GROWTH = 0.5
 _MARKS = ("distance", "mean", "size", "evidence", "rate", "gain", "stretch", "stride")
 
 
@@ -41,6 +39,7 @@ class Preconditioner:
 
     Attributes:
         reach: In a run of T steps, a step is lengthened to at most `reach` · d / √T at the start.
+            With 0, no step is, and the gradients are not tested.
         cooldown: Over this last share of the run, the optimizer's own steps shrink to nothing.
         whitening: The power of the whitening, in the run's first half and for weights far from the set.
         passes: With more epochs than this, reach and whitening fall in proportion. They would overfit.
@@ -67,21 +66,6 @@ class Preconditioner:
         fading = 0.0 if is_extended(clock) else min(2 * (1 - _midway(clock)), 1.0)
         farness = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
         return farness * (self.whitening * novelty(clock, self.passes) * fading)
-
-
-def add_evidence_(evidence: Tensor, descents: Tensor) -> None:
-    """Page's sequential test, on the signs of how fast the loss still falls at the end of a step.
-
-    The evidence is the log-likelihood ratio of steps that are too short, against signs that are mere chance.
-    """
-    yes, no = math.log(_TOO_SHORT / 0.5), math.log((1 - _TOO_SHORT) / 0.5)
-    evidence.add_(torch.where(descents > 0, yes, no)).clamp_min_(0)
-
-
-def earned_gain_(evidence: Tensor, longest: Tensor) -> Tensor:
-    """1 until the odds are 20 to 1, and growing from there. Evidence beyond the longest step is forgotten."""
-    evidence.clamp_(max=longest.clamp_min(1).log_().div_(_GROWTH).add_(_PROOF))
-    return (evidence - _PROOF).clamp_min_(0).mul_(_GROWTH).exp_()
 
 
 def cosine(progress: float) -> float:
@@ -185,7 +169,7 @@ class Steps:
         back: After `take`, the way back from the live weights to those before the step. Else scratch space.
         distance: For each target, d.
         size: For each target, its norm of late.
-        latest: The way back from the latest step that the next gradient is to test.
+        latest: The way back from the latest step that the next gradient is to test, if any is.
         gain: For each target, the factor on its steps before the cooldown.
         stretch: For each target, its whole step's length over the optimizer's, of late.
         stride: For each target, the length of its steps of late, over its norm.
@@ -194,12 +178,13 @@ class Steps:
 
     def __init__(self, bundle: Bundle, rule: Preconditioner) -> None:
         self.bundle, self.rule, self.back, self.whitener = bundle, rule, Flat(bundle), Whitener(bundle)
-        self.latest = Flat(bundle, torch.bfloat16)
-        self.latest.data.zero_()
+        self.latest = Flat(bundle, torch.bfloat16) if rule.reach else None
+        if self.latest:
+            self.latest.data.zero_()
         self._marks = dict(zip(_MARKS, bundle.zeros(len(_MARKS), len(bundle.targets)), strict=True))
         self.distance, self._mean, self.size, self._evidence, self._rate, *rest = self._marks.values()
         self.gain, self.stretch, self.stride = rest
-        self.gain.fill_(1)
+        self.stretch.fill_(1)
         self.count, self._remembers = 0, False
 
     @property
@@ -213,7 +198,7 @@ class Steps:
 
     def observe(self) -> None:
         """Before the batch's first step: test the latest one against the gradient, and note the weights."""
-        if not self._remembers and due(self.count + 1, _TESTED_EVERY):
+        if self.latest and not self._remembers and due(self.count + 1, _TESTED_EVERY):
             terms = self.back.fill_with_gradients()
             terms.data.mul_(self.latest.data)
             descents = torch.cat([block.sum(1) for block in terms.blocks])
@@ -253,22 +238,30 @@ class Steps:
             if free is not None:
                 back.data.mul_(free)
             gain.mul_((length / bundle.norms(back.parts)).nan_to_num_(1.0, 1.0))
-        if due(self.count + 1, _TESTED_EVERY):
+        if self.latest and due(self.count + 1, _TESTED_EVERY):
             self.latest.data.copy_(back.data)
         return list(gain[:, None].split(bundle.counts))
 
     def _set_gain(self, length: Tensor, freed: Tensor | None) -> None:
-        """`freed` is the factor that gives the kept weights' step its whole length. A warm-up gets none."""
-        mean, clock = self._mean, self._clock
+        """`freed` is the factor that gives the kept weights' step its whole length."""
+        mean = self._mean
         mean.lerp_(length, torch.where(mean > 0, _MEMORY, 1.0).to(mean.dtype) * self.moved)
-        longest = self.rule.longest(torch.minimum(self.distance, self.size), mean, clock)
+        if self.rule.reach:
+            self._lengthen(freed)
+        else:
+            self.gain.zero_()
+        usual = self.gain.clamp_min(self.rule.shortest(self._clock))
+        torch.div(usual, 1 if freed is None else freed, out=self.stretch)
+        torch.div(usual.mul_(mean), self.size, out=self.stride).nan_to_num_(0.0)
+
+    def _lengthen(self, freed: Tensor | None) -> None:
+        """As far as the evidence and the rule allow, but not in a warm-up."""
+        clock = self._clock
+        longest = self.rule.longest(torch.minimum(self.distance, self.size), self._mean, clock)
         longest = torch.where(self._rate >= clock.rate, longest, longest.clamp_max(1))
         self._rate.fill_(clock.rate)
         earned = earned_gain_(self._evidence, longest if freed is None else longest / freed)
         torch.minimum(earned if freed is None else earned.mul_(freed), longest, out=self.gain)
-        usual = self.gain.clamp_min(self.rule.shortest(clock))
-        torch.div(usual, 1 if freed is None else freed, out=self.stretch)
-        torch.div(usual.mul_(mean), self.size, out=self.stride).nan_to_num_(0.0)
 
     def add_to(self, xs: list[Tensor], free: Tensor | None = None) -> None:
         """Add the preconditioned step to a tensor for each target."""

@@ -45,7 +45,8 @@ def recipe_for(constraint: Constraint) -> Recipe:
         return Recipe([(0.6, _PRUNING), (1.0, FixedMask)] if is_sparse else [(1.0, StraightThrough)])
     if is_sparse:
         return Recipe([(0.4, _PRUNING), (1.0, _on_grid(grid, pull=1.0))])
-    return Recipe([(1.0, _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5))])
+    stage = _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5)
+    return Recipe([(1.0, stage)], Preconditioner(reach=0))  # longer steps gain nothing here, or lose
 
 
 class Staged(Method):
@@ -60,11 +61,16 @@ class Staged(Method):
         self.steps = [Steps(bundle, recipe.steps) for bundle in bundles_of(group.targets)]
         self._enter(0)
         self.marks = self.stage.by_target(steps.marks() for steps in self.steps)
-        self.latest = self.stage.by_target(steps.latest.parts for steps in self.steps)
-        self.measure_from({target: target.x for target in self.targets})
+        latest = [steps.latest.parts for steps in self.steps if steps.latest]
+        self.latest = self.stage.by_target(latest) if latest else []
+        self._measure({target: target.x for target in self.targets})
         self.stage.begin()
 
-    def measure_from(self, dense: Mapping[Target, Tensor]) -> None:
+    def recall(self, dense: Mapping[Target, Tensor]) -> None:
+        self._measure(dense)
+        self.stage.recall(dense)
+
+    def _measure(self, dense: Mapping[Target, Tensor]) -> None:
         for target, marks, y in zip(self.targets, self.marks, self.stage.answer(), strict=True):
             gap = dense[target].to(marks["mean"]) - target.stored(y)
             marks["distance"].copy_(target.total(gap.square_().sum()).sqrt())

@@ -115,5 +115,5 @@ class Calibrating(Unconstrained):
             budgets[g].follow_plan(self._progress) if g in budgets else start([g])[0] for g in self.groups
         ]
         for method in methods:
-            method.measure_from(dense)
+            method.recall(dense)
         return methods

@@ -5,14 +5,14 @@ the latent weights grow as those drift outwards, whatever the loss wants.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from lightning_admm.constraints import Binary, Grid
-from lightning_admm.constraints.tensors import indicator
-from lightning_admm.core.targets import Group
+from lightning_admm.constraints.tensors import from_runs, indicator
+from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.flat import Flat
 from lightning_admm.training.auto.preconditioning import Steps, cosine, due, novelty, rate_at
 from lightning_admm.training.auto.stages import Stage
@@ -23,6 +23,7 @@ _LARGEST_PULL = 0.5
 _MOMENTUM = 0.1
 _MEMORY = 0.01
 _CHANCE = 0.1
+_LEAN = 0.9
 _PASSES = 6  # with more epochs scales learn more slowly, as they would only make a network overconfident
 
 
@@ -70,6 +71,17 @@ class StraightThrough(Stage):
             sums += [measure(self.group.constraint, target, latent_x, y, target.x)] if clock.logged else []
             target.x.copy_(y)
         self.residuals = Residuals.read(sums, rho=0.0) if sums else Residuals()
+
+
+def leaning(grid: Grid, y: Tensor, scales: Tensor, dense: Tensor) -> Tensor:
+    """The point nearest to the dense weights among those that round to y with a margin.
+
+    From y itself, small steps would never reach another code.
+    """
+    codes, half_cell = grid.codes(y, scales), grid.nearest_codes(y.new_zeros(1, 1)).abs().clamp_min(0.5)
+    radius = _LEAN * half_cell * scales
+    moved = y + from_runs(grid.rows(dense - y).clamp(-radius, radius), y.shape)
+    return torch.where(grid.codes(moved, scales) == codes, moved, y)  # a user's grid may have narrower cells
 
 
 def _add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
@@ -212,6 +224,11 @@ class GridStraightThrough(StraightThrough):
         self.moments = list(map(list, self.by_target(moments)))
         first = [self.grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
         torch._foreach_copy_(self.scales + self.guesses, first + first)
+
+    def recall(self, dense: Mapping[Target, Tensor]) -> None:
+        for target, latent, scales in zip(self.targets, self.latent, self.scales, strict=True):
+            y, far = target.whole(latent), target.whole(dense[target].to(latent))
+            latent.copy_(target.part(leaning(self.grid, y, scales, far)))
 
     def estimates(self) -> list[Tensor]:
         return [vector for own in self._scales for vector in (own.values, own.guesses)]

@@ -57,7 +57,7 @@ class BinaryLayer:
     def __init__(self, w, novelty):
         self.latent, self.scale, self.novelty = w.clone(), w.abs().mean(1, keepdim=True), novelty
         self.distance, self.whitener, self.guess = (w - self.y()).norm(), Whitener(bundle_of(w)), self.scale
-        self.length, self.slope, self.square, self.evidence, self.latest = None, 0, 0, 0.0, 0 * w
+        self.length, self.slope, self.square = None, 0, 0
 
     def y(self):
         return self.latent.sign() * self.scale
@@ -66,22 +66,14 @@ class BinaryLayer:
         y, step, midway = self.y(), -lr * gradient, (t + 0.5) / STEPS
         since = {1: 1, 2: 1, 4: 2}.get(t + 1, 0 if (t + 1) % 8 else 8)
         self.size = y.norm() if since else self.size
-        distance, cooling = min(self.distance, self.size), min(1, 2 * (1 - midway))
+        cooling = min(1, 2 * (1 - midway))
         rate = cosine(midway) / math.sqrt(STEPS)
         if t + 1 in (1, 2) or (t + 1) % 4 == 0:
             self.length = step.norm() if t == 0 else 0.65 * self.length + 0.35 * step.norm()
-            longest = 0.7 * self.novelty * distance * rate / self.length
-            longest = longest if t else min(longest, 1)
-            self.evidence = max(
-                self.evidence + math.log(1.4 if (gradient * self.latest).sum() < 0 else 0.6), 0
-            )
-            self.evidence = min(self.evidence, math.log(20 * max(longest, 1) ** 2))
-            self.gain = min(max(math.exp(self.evidence) / 20, 1) ** 0.5, longest)
-            self.stride = max(self.gain, cooling) * self.length / self.size
+            self.stride = cooling * self.length / self.size
         power = 0.35 * self.novelty * cooling * min(1, 3 * self.distance / y.norm())
         turned = whitened(step, self.whitener, power, since)
-        self.latent += turned * max(self.gain, cooling) * step.norm() / turned.norm()
-        self.latest = turned.bfloat16()
+        self.latent += turned * cooling * step.norm() / turned.norm()
         slope, chance = (gradient * y).sum(1, keepdim=True), (gradient * y).square().sum(1, keepdim=True)
         self.slope = 0.9 * self.slope + 0.1 * slope
         self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
@@ -98,7 +90,7 @@ class BinaryLayer:
 
 
 @pytest.mark.parametrize(
-    ("lr", "epochs"), [(0.01, 1), (0.01, 30), (0.5, 30)], ids=["lengthened", "many passes", "left alone"]
+    ("lr", "epochs"), [(0.01, 1), (0.01, 30), (0.5, 30)], ids=["one pass", "many passes", "long steps"]
 )
 def test_the_grid_recipe_equals_a_plain_loop(lr, epochs):
     module = Plain().double()

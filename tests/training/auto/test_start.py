@@ -7,7 +7,19 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_admm import ADMM, ByteBudget, Compression, Int, Joint, NofM, Sparse, Ternary, compress
+from lightning_admm import (
+    ADMM,
+    Binary,
+    ByteBudget,
+    Compression,
+    Int,
+    Joint,
+    NofM,
+    Sparse,
+    Ternary,
+    Uniform,
+    compress,
+)
 from lightning_admm.storage import measure
 from lightning_admm.training.auto.start import structure
 from tests.cases import is_feasible
@@ -64,6 +76,26 @@ def test_without_training_a_run_of_any_length_ends_where_compress_does(constrain
     )
     for ours in (module, in_plain_loop(pretrained(Plain, lr=0.0), constraint, batches)):
         torch.testing.assert_close(ours.state_dict(), alone.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("grid", "half_cell"),
+    [(Binary(), 1), (Ternary(), 0.5), (Uniform(2, scale=5), 1), (Int(3, scale=8, symmetric=False), 0.5)],
+    ids=repr,
+)
+def test_the_latent_weights_lean_towards_the_dense_ones_and_keep_their_codes(grid, half_cell):
+    module = pretrained(Plain, lr=0.0)
+    dense, optimizer = [w.detach().clone() for w in weights(module)], module.configure_optimizers()
+    compression = Compression(module, optimizer, grid, steps=100)
+    for batch in first_batches(16):
+        module.loss(batch).backward()
+        optimizer.step()
+    stage = compression.methods[0].stage
+    for y, latent, scales, far in zip(weights(module), stage.latent, stage.scales, dense, strict=True):
+        gap, radius = grid.rows(far - y.detach()), 0.9 * half_cell * scales
+        assert (gap.abs() > half_cell * scales).any()
+        torch.testing.assert_close(grid.rows(latent - y.detach()), gap.sign() * gap.abs().minimum(radius))
+        torch.testing.assert_close(grid.round(latent, scales), y.detach())
 
 
 @pytest.mark.parametrize("constraint", [Ternary(), Sparse(0.2), ByteBudget(1000)], ids=repr)
