@@ -1,6 +1,5 @@
 """The recipes with one part taken out, and the grid recipe with an ADMM stage put in."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -84,7 +83,6 @@ OF_BOTH = {
     "no-one-shot": lambda recipe: recipe,
     "no-cooldown": with_steps(cooldown=0),
     "no-whitening": with_steps(whitening=0),
-    "no-limit-by-epochs": with_steps(passes=math.inf),
 }
 OF_GRIDS = {
     "no-leaning": patched(straight_through, "leaning", lambda _, y, *__: y),

@@ -47,7 +47,6 @@ class Clock:
         epoch_ended: Whether this was an epoch's last batch.
         run_ended: Whether this was the run's last batch.
         logged: Whether the metrics will be logged now, so that they are worth measuring.
-        passes: How many times the constrained run goes through the data.
         rate: The sum of the learning rates of the latest step.
         replicas: The ranks that have reached this moment together.
     """
@@ -58,7 +57,6 @@ class Clock:
     epoch_ended: bool = False
     run_ended: bool = False
     logged: bool = False
-    passes: float = 1.0
     rate: float | Tensor = 0.0
     replicas: Replicas = field(default=Replicas(), compare=False)
 
@@ -85,9 +83,8 @@ class Schedule:
         if stepped:
             self.latest, self.progress = position, max(self.progress, now)
         done = now if stepped else before
-        passes = (self.latest[0] - self.origin[0]) / done if done else 0.0
         run_ended = now >= 1 and not (stepped and before >= 1)
-        return Clock(self.progress, done - before, stepped, epoch_ended, run_ended, logged, passes)
+        return Clock(self.progress, done - before, stepped, epoch_ended, run_ended, logged)
 
 
 class Method(ABC):

@@ -42,17 +42,15 @@ class Preconditioner:
             With 0, no step is, and the gradients are not tested.
         cooldown: Over this last share of the run, the optimizer's own steps shrink to nothing.
         whitening: The power of the whitening, in the run's first half and for weights far from the set.
-        passes: With more epochs than this, reach and whitening fall in proportion. They would overfit.
     """
 
     reach: float = 0.7
     cooldown: float = 0.5
     whitening: float = 0.35
-    passes: float = 3.0
 
     def longest(self, distance: Tensor, length: Tensor, clock: Clock) -> Tensor:
         """The largest factor on steps whose usual length is `length`."""
-        wanted = 0.0 if is_extended(clock) else self.reach * novelty(clock, self.passes) * rate_at(clock)
+        wanted = 0.0 if is_extended(clock) else self.reach * rate_at(clock)
         return (wanted * distance / length).nan_to_num_(0.0).clamp_(max=_LARGEST_GAIN)
 
     def shortest(self, clock: Clock) -> float:
@@ -65,7 +63,7 @@ class Preconditioner:
         """It fades to the end, and is small where the projection moved the weights little."""
         fading = 0.0 if is_extended(clock) else min(2 * (1 - _midway(clock)), 1.0)
         farness = (relative_distance / _FAR).nan_to_num_(0.0).clamp_(max=1)
-        return farness * (self.whitening * novelty(clock, self.passes) * fading)
+        return farness * (self.whitening * fading)
 
 
 def cosine(progress: float) -> float:
@@ -76,11 +74,6 @@ def cosine(progress: float) -> float:
 def rate_at(clock: Clock) -> float:
     """1 / √T, fading over the run. Random steps of this size add up to about 1."""
     return math.sqrt(min(clock.pace, 1 / _FEWEST_STEPS)) * cosine(_midway(clock))
-
-
-def novelty(clock: Clock, passes: float) -> float:
-    """1 for a run of up to this many epochs, and falling in proportion beyond."""
-    return 1.0 if clock.passes <= passes else passes / clock.passes
 
 
 def is_extended(clock: Clock) -> bool:

@@ -105,7 +105,7 @@ class Staged(Method):
                 steps.take(clock)
             start, end = stages[self.index - 1][0] if self.index else 0.0, stages[self.index][0]
             progress, pace = min((clock.progress - start) / (end - start), 1.0), clock.pace / (end - start)
-            own = Clock(progress, pace, logged=clock.logged, passes=clock.passes, replicas=clock.replicas)
+            own = Clock(progress, pace, logged=clock.logged, replicas=clock.replicas)
             self.stage.advance(own)
             self._mirror()
         while clock.stepped and self.index + 1 < len(stages) and clock.progress >= stages[self.index][0]:

@@ -14,7 +14,7 @@ from lightning_admm.constraints import Binary, Grid
 from lightning_admm.constraints.tensors import from_runs, indicator
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.flat import Flat
-from lightning_admm.training.auto.preconditioning import Steps, cosine, due, novelty, rate_at
+from lightning_admm.training.auto.preconditioning import Steps, cosine, due, rate_at
 from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.method import Answers, Clock, Phase
 from lightning_admm.training.residuals import Residuals, measure, measure_flat
@@ -24,7 +24,6 @@ _MOMENTUM = 0.1
 _MEMORY = 0.01
 _CHANCE = 0.1
 _LEAN = 0.9
-_PASSES = 6  # with more epochs scales learn more slowly, as they would only make a network overconfident
 
 
 def _fading_pull(rate: float, clock: Clock) -> float:
@@ -277,7 +276,7 @@ class GridStraightThrough(StraightThrough):
     def _update_scales(
         self, steps: Steps, latent: Flat, scales: Scales, free: Tensor | None, clock: Clock
     ) -> None:
-        rate = self.rate * rate_at(clock) * novelty(clock, _PASSES)
+        rate = self.rate * rate_at(clock)
         scales.learn(steps.stride.clamp_max(rate).mul_(steps.moved) if rate else None)
         if count := due(steps.count, self.interval):
             clock.replicas.agree_([scales.values, scales.guesses])

@@ -54,8 +54,8 @@ def whitened(step, whitener, power, steps):
 class BinaryLayer:
     """docs/recipes.md for one matrix. The whitening has tests of its own."""
 
-    def __init__(self, w, novelty):
-        self.latent, self.scale, self.novelty = w.clone(), w.abs().mean(1, keepdim=True), novelty
+    def __init__(self, w):
+        self.latent, self.scale = w.clone(), w.abs().mean(1, keepdim=True)
         self.distance, self.whitener, self.guess = (w - self.y()).norm(), Whitener(bundle_of(w)), self.scale
         self.length, self.slope, self.square = None, 0, 0
 
@@ -71,13 +71,13 @@ class BinaryLayer:
         if t + 1 in (1, 2) or (t + 1) % 4 == 0:
             self.length = step.norm() if t == 0 else 0.65 * self.length + 0.35 * step.norm()
             self.stride = cooling * self.length / self.size
-        power = 0.35 * self.novelty * cooling * min(1, 3 * self.distance / y.norm())
+        power = 0.35 * cooling * min(1, 3 * self.distance / y.norm())
         turned = whitened(step, self.whitener, power, since)
         self.latent += turned * cooling * step.norm() / turned.norm()
         slope, chance = (gradient * y).sum(1, keepdim=True), (gradient * y).square().sum(1, keepdim=True)
         self.slope = 0.9 * self.slope + 0.1 * slope
         self.square = 0.99 * self.square + 0.01 * (slope**2 + 0.1 * chance)
-        rate = min(0.4 * rate * min(1, 2 * self.novelty), self.stride)
+        rate = min(0.4 * rate, self.stride)
         factor = (-rate * self.slope / (self.square / (1 - 0.99 ** (t + 1))).sqrt()).nan_to_num().exp()
         self.scale, fading = self.scale * factor, cosine((t + 1) / STEPS) / STEPS
         if since:
@@ -90,11 +90,11 @@ class BinaryLayer:
 
 
 @pytest.mark.parametrize(
-    ("lr", "epochs"), [(0.01, 1), (0.01, 30), (0.5, 30)], ids=["one pass", "many passes", "long steps"]
+    ("lr", "epochs"), [(0.01, 1), (0.5, 30)], ids=["short steps", "long steps in many passes"]
 )
 def test_the_grid_recipe_equals_a_plain_loop(lr, epochs):
     module = Plain().double()
-    layers = {w: BinaryLayer(w.detach(), min(1, 3 / epochs)) for w in weights(module)}
+    layers = {w: BinaryLayer(w.detach()) for w in weights(module)}
     for t, batch in enumerate(batches(1)):
         for w, layer in layers.items():
             w.data = layer.y()
