@@ -50,9 +50,7 @@ def print_report(report: Report, *, console: Console | None = None) -> None:
         line["Tensor"] = _broken_at_dots(line["Tensor"], room)
         table.add_row(*(Text(line.get(column, "")) for column in columns))
     console.print(table)
-    ratio = report.compression_ratio
-    comparison = f"{ratio:.1f} times smaller than" if ratio >= 1.05 else "against"
-    console.print(Text(f"{report.file_bytes:,} bytes, {comparison} the dense {report.dense_bytes:,}."))
+    console.print(Text(str(report)))
     if costly := [_names(row) for row in report.tensors if _is_mostly_scales(row)]:
         which = costly[0] + (f" and {len(costly) - 1} more" if len(costly) > 1 else "")
         console.print(

@@ -20,7 +20,7 @@ _ANNOUNCEMENTS = {
     Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
-    Phase.CALIBRATING: "the dense weights wait, while the first batches gather for a one-shot start",
+    Phase.CALIBRATING: "the weights wait for a one-shot start on up to 16 batches, and train only after it",
 }
 
 
@@ -65,7 +65,7 @@ class Reporter:
         """Announce the phases that begin with this batch."""
         phases = {method.phase for method in self._run.methods}
         for phase in sorted(phases - self.phases):
-            _say(trainer, f"Phase {phase.value} from step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
+            _say(trainer, f"From step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
         self.phases = phases
 
     def figures(self, trainer: Trainer, epoch_ended: bool) -> dict[str, float]:

@@ -51,7 +51,7 @@ class TensorReport:
 
 @dataclass(frozen=True)
 class Report:
-    """The sizes of a packed file.
+    """The sizes of a packed file. It prints as one line, and `print_report` gives the table.
 
     Attributes:
         file_bytes: The size of the file, with everything counted.
@@ -75,3 +75,8 @@ class Report:
     def compression_ratio(self) -> float:
         """How many times smaller the file is than the dense tensors."""
         return self.dense_bytes / self.file_bytes
+
+    def __str__(self) -> str:
+        ratio = self.compression_ratio
+        comparison = f"{ratio:.1f} times smaller than" if ratio >= 1.05 else "against"
+        return f"{self.file_bytes:,} bytes, {comparison} the dense {self.dense_bytes:,}."

@@ -28,6 +28,12 @@ def test_rows_and_header_add_up_to_the_file_within_80_columns(path):
     assert max(map(len, lines)) <= 80
 
 
+def test_a_report_prints_as_its_size_and_ratio(path):
+    report = save_packed({"w": torch.randn(100, 100).sign()}, path)
+    size = path.stat().st_size
+    assert str(report) == f"{size:,} bytes, {40_000 / size:.1f} times smaller than the dense 40,000."
+
+
 def test_names_stay_text():
     text = printed(measure({"[red]a[/x]:smile:\x1b[2J\n\u202e": torch.randn(2, 3)}), width=120)
     assert r"[red]a[/x]:smile:\x1b[2J\n\u202e" in text
