@@ -37,6 +37,12 @@ def structure(weights: Tensor) -> float:
     return (float(ratios.nansum()) / 2 - pairs) / math.sqrt(2 * pairs) if pairs else 0.0
 
 
+def _can_match_outputs(group: Group) -> bool:
+    """Under a fixed scale, one shot would waste the signs on a size that a normalization takes out anyway."""
+    grid = group.constraint.grid_part
+    return grid is None or grid.scale is not None
+
+
 def has_much_to_lose(groups: Sequence[Group]) -> bool:
     """Whether a projection would move weights that are no longer random."""
 
@@ -44,7 +50,7 @@ def has_much_to_lose(groups: Sequence[Group]) -> bool:
         matrices = (target.whole(target.x) for target in group.targets if len(target.shape) > 1)
         return any(structure(weights) > _SIGNIFICANT for weights in matrices) and not all(group.feasibility())
 
-    return any(map(is_at_risk, groups))
+    return any(map(is_at_risk, filter(_can_match_outputs, groups)))
 
 
 def way_back(reach: float, distance: float) -> float:
@@ -100,7 +106,8 @@ class Calibrating(Unconstrained):
     def hand_over(self, start: Callable[[Sequence[Group]], Sequence[Method]], progress: bool) -> list[Method]:
         """Compress in one shot, and give the methods that go on from there."""
         first, self.batches.first, budgets = self.batches.first or [], None, self._budgets
-        sets = [own for g in self.groups for own in (budgets[g].choose() if g in budgets else [g])]
+        suited = filter(_can_match_outputs, self.groups)
+        sets = [own for g in suited for own in (budgets[g].choose() if g in budgets else [g])]
         # How far the rest of the run carries the weights, if its steps add up as random ones do.
         rest = math.sqrt((1 - self._progress) / self._elapsed) if self._elapsed > 0 else 0.0
         dense, sparse = self._dense, [group for group in sets if group.constraint.sparsity_part]

@@ -98,6 +98,15 @@ def test_the_latent_weights_lean_towards_the_dense_ones_and_keep_their_codes(gri
         torch.testing.assert_close(grid.round(latent, scales), y.detach())
 
 
+@pytest.mark.parametrize("others", [None, Ternary()], ids=repr)
+def test_weights_under_a_fixed_scale_start_from_their_own_signs(others):
+    module = pretrained(Plain, lr=0.0)
+    name, first = next((name, p) for name, p in module.named_parameters() if p.ndim > 1)
+    signs = first.detach().sign()
+    in_plain_loop(module, {name: Binary(scale=None), "*": others}, first_batches(20))
+    assert torch.equal(first, signs)
+
+
 @pytest.mark.parametrize("constraint", [Ternary(), Sparse(0.2), ByteBudget(1000)], ids=repr)
 def test_a_short_run_keeps_what_a_projection_loses_even_if_it_is_cut(constraint):
     with heard():
