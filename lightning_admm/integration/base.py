@@ -147,7 +147,7 @@ class ConstraintCallback(Callback):
         self._in_epoch, self._was_scored, self._penalties = True, False, []
         if self._takes_batches:
             run.batches.note(batch, partial(replay.training_step, pl_module, batch_idx))
-        run.hooks.watch(trainer.optimizers, loss_has_penalty=pl_module.automatic_optimization)
+        run.stepper.watch(trainer.optimizers, loss_has_penalty=pl_module.automatic_optimization)
 
     def _admit(self, trainer: Trainer, position: Position) -> None:
         is_due = any(p.requires_grad for p in self._run.waiting.values())
@@ -182,7 +182,11 @@ class ConstraintCallback(Callback):
             return output
         included, self._penalties = [term for term in self._penalties if _depends_on(loss, term)], []
         self._reporter.loss = loss.detach() - sum(t.detach() for t in included) if included else loss.detach()
-        if included or not module.automatic_optimization or (penalty := self._run.penalty_value()) is None:
+        if (
+            included
+            or not module.automatic_optimization
+            or (penalty := self._run.stepper.penalty_value()) is None
+        ):
             return output
         self._reporter.penalty = penalty
         return {**output, "loss": loss + penalty} if isinstance(output, Mapping) else loss + penalty
@@ -195,14 +199,14 @@ class ConstraintCallback(Callback):
             scaler, scale = getattr(trainer.precision_plugin, "scaler", None), 1.0
             if scaler is not None and getattr(optimizer, "_step_supports_amp_scaling", False):
                 scale = scaler.scale(torch.ones((), device=trainer.strategy.root_device))  # without a wait
-            self._run.hooks.add_penalty_gradients(optimizer, scale)
+            self._run.stepper.add_penalty_gradients(optimizer, scale)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if not self._is_fitting:
             return
-        stepped = self._run.hooks.stepped or trainer.global_step != self._step_before
+        stepped = self._run.stepper.stepped or trainer.global_step != self._step_before
         self._step_before, is_last = trainer.global_step, trainer.is_last_batch
         # A resumed run has no batch of an earlier epoch.
         self._run.batches.keep(batch_idx + 1 if is_last else trainer.num_training_batches)
@@ -217,7 +221,7 @@ class ConstraintCallback(Callback):
 
     def _advance(self, trainer: Trainer, batches_done: int, *, stepped: bool, epoch_ended: bool) -> None:
         run, reporter = self._run, self._reporter
-        run.hooks.unwatch()
+        run.stepper.unwatch()
         here = internals.position(trainer, batches_done, epoch_ended=epoch_ended)
         end, self._in_epoch = internals.planned_end(trainer), not epoch_ended
         closes = epoch_ended or run.schedule.share(here, end) >= 1
@@ -226,7 +230,7 @@ class ConstraintCallback(Callback):
             run.check_finite()  # before a projection can hide what the optimizer did
             figures = reporter.figures(trainer, closes)
         reporter.loss = reporter.penalty = None
-        run.advance(here, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
+        run.stepper.advance(here, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
         if logged:
             reporter.log(trainer, figures)
 
@@ -319,7 +323,7 @@ class ConstraintCallback(Callback):
         state = hooks.state_of(pl_module)
         if self._is_fitting:
             run, self._is_fitting, state.callback = self._run, False, None
-            run.hooks.unwatch()
+            run.stepper.unwatch()
             if not self._is_training:
                 run.weights.hide()
                 state.run = None

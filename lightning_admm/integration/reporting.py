@@ -79,7 +79,7 @@ class Reporter:
         if losses := [loss for losses in shards.from_every_rank(own) for loss in losses]:
             metrics["admm/task_loss"] = sum(losses) / len(losses)
         self._check_losses(trainer, losses, epoch_ended)
-        if (penalty := run.penalty_value() if self.penalty is None else self.penalty) is not None:
+        if (penalty := run.stepper.penalty_value() if self.penalty is None else self.penalty) is not None:
             metrics["admm/penalty"] = float(penalty)
         if run.started:
             metrics["admm/rho"] = max(method.rho for method in run.methods)

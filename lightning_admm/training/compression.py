@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, Literal, Self
 
 import torch
@@ -26,7 +26,7 @@ from lightning_admm.training.randomness import random_state, same_random_state, 
 from lightning_admm.training.record import Record, check_same_setup, describe, recorded_ties
 from lightning_admm.training.residuals import Residuals
 from lightning_admm.training.statistics import RecentBatches
-from lightning_admm.training.step_hooks import StepHooks, parameters_of
+from lightning_admm.training.stepper import Stepper, parameters_of, sum_of
 from lightning_admm.training.textbook.updates import Update
 from lightning_admm.training.tracing import traced
 from lightning_admm.width.bound import bind_width, bound_width, explained
@@ -107,10 +107,10 @@ class Compression:
             return
         if self._loop:
             self._loop.end()
-        self._end_calibration(early=bool(self.batches.first))
+        self.end_calibration(early=bool(self.batches.first))
         self.show()
         self.finished = True
-        self.hooks.unwatch()
+        self.stepper.unwatch()
         self._warn_if_untraced()
         health.check_survivors(self.targets)
         for method in self.methods:
@@ -123,7 +123,7 @@ class Compression:
         It is then not added a second time. It is zero unless textbook ADMM is running.
         """
         terms = [] if self.weights.are_shown else [m.differentiable_penalty() for m in self.methods]
-        total = _total(terms)
+        total = sum_of(terms)
         return torch.zeros((), device=self.targets[0].parameter.device) if total is None else total
 
     def step_gain(self) -> float | None:
@@ -168,7 +168,7 @@ class Compression:
     def driven(
         cls, model: nn.Module, constraints: Constraints, algorithm: algorithms.Algorithm, **options: Any
     ) -> Self:
-        """A dense run without hooks, whose owner calls `start`, `hooks.watch` and `advance`."""
+        """A dense run without hooks, whose owner calls `start`, and its `stepper`."""
         compression = cls.__new__(cls)
         compression._prepare(model, Coverage(model, constraints, **options), algorithm)
         return compression
@@ -184,7 +184,7 @@ class Compression:
         self.needs_trace = self.width is not None
         self.schedule, self.clock, self.has_known_length = Schedule(), Clock(), True
         self.started = self.finished = self._replicas_differ = False
-        self.hooks = StepHooks(self)
+        self.stepper = Stepper(self)
 
     def _cover(self) -> None:
         self.waiting = self._coverage.waiting
@@ -254,7 +254,8 @@ class Compression:
         can = self.algorithm.calibrates and not (self.is_sharded or self.width)
         return can and has_much_to_lose(self.groups)
 
-    def _end_calibration(self, *, early: bool = False) -> None:
+    def end_calibration(self, *, early: bool = False) -> None:
+        """Make the one-shot start, if its batches have gathered or `early` with those that have."""
         if isinstance(method := self.methods[0], Calibrating) and (early or method.is_due):
             self.weights.hide()
             self.check_finite()
@@ -264,27 +265,6 @@ class Compression:
             self.weights.calibrated = None
             if self.weights.average:
                 self.weights.average.n_averaged.zero_()  # dense weights stay out of it
-
-    def penalty_value(self) -> Tensor | None:
-        """The penalty outside autograd, if there is one."""
-        return _total(method.penalty_value() for method in self.methods)
-
-    def advance(
-        self, position: Position, end: Position, *, stepped: bool, epoch_ended: bool, logged: bool
-    ) -> None:
-        """Act on the weights that a batch left."""
-        clock = self.schedule.tick(position, end, stepped and self.started, epoch_ended, logged)
-        self.clock = replace(clock, rate=self.hooks.rate, replicas=self.weights.replicas)
-        self.weights.calibrated = None
-        try:
-            with torch._C._DisableAutocast():  # a loop may step inside autocast
-                for method in self.methods:
-                    method.advance(self.clock)
-                self._end_calibration()
-        except (ArithmeticError, LookupError, RuntimeError, ValueError):
-            if not self.is_sharded:
-                self.check_finite(alone=True)  # NaN can break a projection, and is then the cause to report
-            raise
 
     def score(self, value: float) -> None:
         """Tell the methods a monitored metric of the weights on show, which may change those."""
@@ -382,8 +362,3 @@ class Compression:
                 f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
                 "not go back to an earlier phase. To use the whole length, start a new run from its weights."
             )
-
-
-def _total(terms: Iterable[Tensor | None]) -> Tensor | None:
-    given = [term for term in terms if term is not None]
-    return sum(given[1:], given[0]) if given else None

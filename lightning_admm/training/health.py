@@ -11,7 +11,7 @@ from lightning_admm.core.patterns import listing, plain_name
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import warn
 from lightning_admm.training.method import Method
-from lightning_admm.training.step_hooks import parameters_of
+from lightning_admm.training.stepper import parameters_of
 
 _BIT_PATTERNS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _REPLICA_TOLERANCE = 1e-5

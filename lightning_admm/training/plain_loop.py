@@ -61,7 +61,7 @@ class PlainLoop:
         health.check_optimized([optimizer], compression.targets)
         compression.check_finite()
         compression.start()
-        compression.hooks.watch([optimizer], self)
+        compression.stepper.watch([optimizer], self)
         self.has_ended = self._has_stepped = False
         self._resumed: Record | None = None
         self._targets = compression.targets
@@ -189,7 +189,9 @@ class PlainLoop:
         if logged := epoch_ended or done % _CHECKED_EVERY == 0:
             self.compression.check_finite()  # before a projection can hide what the optimizer did
         position, end = (done * self.epochs / self.steps, done), (self.epochs, self.steps)
-        self.compression.advance(position, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
+        self.compression.stepper.advance(
+            position, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged
+        )
         if logged and (news := self.compression.news_of_longer_steps()):
             print(news, file=sys.stderr)
 

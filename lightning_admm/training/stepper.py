@@ -1,15 +1,17 @@
-"""Hooks on an optimizer's step, which add the penalty's gradients and show the gradients to the methods."""
+"""Take a run's methods through each optimizer step: add the penalty, show the gradients, and advance."""
 
 import sys
 import traceback
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer, SparseAdam
 from torch.utils.hooks import RemovableHandle
 
-from lightning_admm.training.method import Method
+from lightning_admm.training.method import Method, Phase, Position
 
 if TYPE_CHECKING:
     from lightning_admm.training.compression import Compression
@@ -21,17 +23,22 @@ def parameters_of(optimizer: Optimizer) -> list[Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
-class StepHooks:
+def sum_of(terms: Iterable[Tensor | None]) -> Tensor | None:
+    """The sum of those that are there."""
+    given = [term for term in terms if term is not None]
+    return sum(given[1:], given[0]) if given else None
+
+
+class Stepper:
     """Sees to it that each step gets the penalty exactly once.
 
     Attributes:
         stepped: Whether an optimizer has stepped since `watch`.
-        rate: The sum of the learning rates at the latest step of constrained weights.
     """
 
     def __init__(self, compression: "Compression") -> None:
         self._run = compression
-        self.rate: float | Tensor = 0.0
+        self._rate: float | Tensor = 0.0
         self._handles: list[RemovableHandle] = []
         self.watch([])
 
@@ -74,7 +81,7 @@ class StepHooks:
             # A line search compares values, so they must hold the penalty that the gradients do.
             is_counted = self._loss_has_penalty or any(method.is_counted for method in self._run.methods)
             if loss is not None and not is_counted:
-                loss = loss if (penalty := self._run.penalty_value()) is None else loss + penalty
+                loss = loss if (penalty := self.penalty_value()) is None else loss + penalty
             self._observe(optimizer)
             return loss
 
@@ -88,6 +95,10 @@ class StepHooks:
         self._depth -= 1
         if self._loop and not self._depth:
             self._loop.after_step()
+
+    def penalty_value(self) -> Tensor | None:
+        """The penalty outside autograd, if there is one."""
+        return sum_of(method.penalty_value() for method in self._run.methods)
 
     def add_penalty_gradients(self, optimizer: Optimizer, gradient_scale: float | Tensor) -> None:
         """Add them for this optimizer's next step. If nobody has by then, the step's hook does."""
@@ -107,10 +118,29 @@ class StepHooks:
         self._penalised, self._run.weights.calibrated = False, None
         for method in self._stepped_by(optimizer)[0]:
             method.observe(scale)
-            self.rate = sum(group["lr"] for group in optimizer.param_groups if group.get("lr") is not None)
+            self._rate = sum(group["lr"] for group in optimizer.param_groups if group.get("lr") is not None)
 
     def _stepped_by(self, optimizer: Optimizer) -> tuple[list[Method], set[int]]:
         """The methods whose weights the optimizer is about to move, and the ids of its parameters."""
         parameters = parameters_of(optimizer)
         ids = {id(p) for p in parameters} if any(p.grad is not None for p in parameters) else set()
         return [m for m in self._run.methods if any(id(target.parameter) in ids for target in m.targets)], ids
+
+    def advance(
+        self, position: Position, end: Position, *, stepped: bool, epoch_ended: bool, logged: bool
+    ) -> None:
+        """Act on the weights that a batch left."""
+        run = self._run
+        clock = run.schedule.tick(position, end, stepped and run.started, epoch_ended, logged)
+        run.clock = replace(clock, rate=self._rate, replicas=run.weights.replicas)
+        run.weights.calibrated = None
+        try:
+            with torch._C._DisableAutocast():  # a loop may step inside autocast
+                for method in run.methods:
+                    method.advance(run.clock)
+                if run.methods[0].phase is Phase.CALIBRATING:
+                    run.end_calibration()
+        except (ArithmeticError, LookupError, RuntimeError, ValueError):
+            if not run.is_sharded:
+                run.check_finite(alone=True)  # NaN can break a projection, and is then the cause to report
+            raise
