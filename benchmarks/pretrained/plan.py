@@ -8,7 +8,7 @@ from benchmarks.pretrained.trial import METHODS, OURS, PEERS, Trial, name_of
 
 TASKS = one_shot.TASKS | fine_tuning.TASKS
 HIGH_EFFORT = "compress:effort=high"
-IMAGE_AUTOROUND = "autoround:enable_alg_ext=true,iters=50"
+IMAGE_AUTOROUND = "autoround:enable_alg_ext=true"
 CHOSEN = {
     "smollm2": {
         "int4": "gptq awq autoround:iters=40,batch=2",
