@@ -46,7 +46,7 @@ def recipe_for(constraint: Constraint) -> Recipe:
     if is_sparse:
         return Recipe([(0.4, _PRUNING), (1.0, _on_grid(grid, pull=1.0))])
     stage = _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5)
-    return Recipe([(1.0, stage)], Preconditioner(reach=0))  # longer steps gain nothing here, or lose
+    return Recipe([(1.0, stage)], Preconditioner(reach=0))  # longer steps lose more than they gain here
 
 
 class Staged(Method):
