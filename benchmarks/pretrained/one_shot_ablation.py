@@ -13,7 +13,7 @@ from benchmarks.pretrained.one_shot import TASKS
 from benchmarks.pretrained.task import Job, Task
 from benchmarks.records import once
 from lightning_admm import compress
-from lightning_admm.oneshot import hessian, pipeline
+from lightning_admm.oneshot import hessian, layers, pipeline
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.outlets import Follower
 
@@ -32,7 +32,7 @@ VARIANTS: dict[str, tuple[str, Callable]] = {
     "no-offsets": ("normal", partial(patch.object, Calibration, "offset", lambda *_: None)),
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),
-    "no-shrinkage": ("normal", partial(patch.object, hessian, "SHRINKAGE", 0)),
+    "no-shrinkage": ("normal", partial(patch.object, layers, "SHRINKAGE", 0)),
     "no-sinks": ("normal", partial(patch.object, hessian, "quieted", lambda _, *rows, sketch: rows)),
     "high": ("high", nullcontext),
     "high-no-coupling": ("high", partial(patch.object, pipeline, "sampled_gradients", lambda *_: {})),
