@@ -33,7 +33,6 @@ VARIANTS: dict[str, tuple[str, Callable]] = {
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),
     "no-shrinkage": ("normal", partial(patch.object, layers, "SHRINKAGE", 0)),
-    "no-sinks": ("normal", partial(patch.object, hessian, "quieted", lambda _, *rows, sketch: rows)),
     "high": ("high", nullcontext),
     "high-no-coupling": ("high", partial(patch.object, pipeline, "sampled_gradients", lambda *_: {})),
 }

@@ -10,8 +10,7 @@ from torch import Tensor
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.oneshot.capture.calibration import Rows
 from lightning_admm.oneshot.capture.precision import fast_float32
-from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve, damped_root, sketched
-from lightning_admm.oneshot.sinks import quieted
+from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve, damped_root
 
 DAMPING = 0.02
 """The share of its mean diagonal that is added to H."""
@@ -75,12 +74,11 @@ class Hessian:
     def __init__(self, weight: Tensor, inputs: Iterable[Rows], *, intercept: bool = False) -> None:
         self.weight, self.intercept = widen(weight), intercept
         groups, outputs, features = weight.shape
-        self.counts, self.mass = self.weight.new_zeros(2, groups, 1, 1)
+        self.counts = self.weight.new_zeros(groups, 1, 1)
         self.gram = self.weight.new_zeros(groups, features, features)
         self.drift = torch.zeros_like(self.weight, memory_format=torch.contiguous_format)
         self.sums = self.weight.new_zeros(groups, 1, features)
         self.lack = self.weight.new_zeros(groups, 1, outputs)
-        self._sketch = sketched(self.weight)
         for rows in inputs:
             with fast_float32(self.gram[0]):
                 self._add(*rows)
@@ -88,20 +86,17 @@ class Hessian:
     def _add(self, rows: Tensor, lost: Tensor | None, part: slice, owed: Tensor | None = None) -> None:
         """Add XᵀX, DᵀX and the sums of X and D to this part of the groups."""
         weight, rows = self.weight[part], rows.to(self.gram)
-        ones = torch.ones_like(rows[..., :1]) if self.intercept else None
-        rows, *others = quieted(weight, rows, lost, owed, ones, sketch=self._sketch[part])
-        lost, owed, ones = others
+        lost, owed = (None if x is None else x.to(rows) for x in (lost, owed))
         self.counts[part] += rows.shape[1]
         add_lower_gram_(self.gram[part], rows)
         if lost is not None:
             self.drift[part] += chained(weight, lost, rows)
         if owed is not None:
             self.drift[part] += owed.mT @ rows
-        if ones is not None:
-            self.mass[part] += ones.mT @ ones
-            self.sums[part] += ones.mT @ rows
-            self.lack[part] += 0 if lost is None else ones.mT @ lost @ weight.mT
-            self.lack[part] += 0 if owed is None else ones.mT @ owed
+        if self.intercept:
+            self.sums[part] += rows.sum(1, keepdim=True)
+            self.lack[part] += 0 if lost is None else lost.sum(1, keepdim=True) @ weight.mT
+            self.lack[part] += 0 if owed is None else owed.sum(1, keepdim=True)
 
     def diagonal(self) -> Tensor:
         """The mean square of each input, as `[groups, 1, features]`."""
@@ -109,7 +104,7 @@ class Hessian:
 
     def problem(self, damping: float = DAMPING, shrinkage: float = SHRINKAGE) -> LayerProblem:
         """The ridge regression on the dense outputs, trusted as far as the rows outnumber the features."""
-        counts, share = self.counts.clamp_min(1), _ABSORBED / (self.mass + 1)
+        counts, share = self.counts.clamp_min(1), _ABSORBED / (self.counts + 1)
         means, lack = self.sums * share, self.lack * share
         squares = self.diagonal() - means * self.sums / counts
         scarcity = squares.shape[2] / counts

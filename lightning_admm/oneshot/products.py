@@ -7,7 +7,6 @@ from lightning_admm.oneshot.capture.precision import has_fast_bfloat16
 
 _LARGE = 1 << 24
 _BAND = 256
-_SKETCH = 64
 
 
 def is_large(weight: Tensor) -> bool:
@@ -58,11 +57,3 @@ def cholesky_inverse(root: Tensor) -> Tensor:
         return torch.cholesky_inverse(root)
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     return cholesky_solve(identity.expand_as(root), root)
-
-
-def sketched(weight: Tensor) -> Tensor:
-    """A weight with its many outputs mixed into a few at random, which keeps their norm to about 9%."""
-    if weight.shape[1] <= 2 * _SKETCH:
-        return weight
-    mixing = torch.randn(_SKETCH, weight.shape[1], generator=torch.Generator().manual_seed(0))
-    return mixing.to(weight) @ weight / _SKETCH**0.5

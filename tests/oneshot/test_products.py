@@ -14,15 +14,6 @@ def test_both_orders_of_the_drift_agree_with_einsum(outputs, features):
     torch.testing.assert_close(products.chained(weight, lost, rows), expected, atol=1e-3, rtol=1e-4)
 
 
-def test_a_sketch_keeps_the_norms_of_outputs_even_in_one_channel():
-    weight, rows = torch.randn(1, 600, 400), torch.randn(1, 50, 400)
-    weight[0, 7, 0], rows[0, :25, 0] = 1e4, 0
-    sketch = products.sketched(weight)
-    ratios = (rows @ sketch.mT).norm(dim=2) / (rows @ weight.mT).norm(dim=2)
-    assert sketch.shape[1] < 150
-    assert 0.8 < ratios.min() < ratios.max() < 1.2
-
-
 def test_the_faster_float32_rounds_nothing_and_leaves_no_setting_behind():
     matrix, before = torch.randn(256, 256), torch.backends.mkldnn.matmul.fp32_precision
     with fast_float32(matrix):
