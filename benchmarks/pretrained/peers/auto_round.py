@@ -32,7 +32,7 @@ class Block(nn.Module):
         self.inner = inner
 
     def forward(self, hidden_states: Tensor, **_: Any) -> Tensor:
-        return self.inner(hidden_states)
+        return self.inner(hidden_states).contiguous()  # its loss at 3 bits takes a view
 
 
 def auto_round(job: Job, *, iters: int = 200, batch: int = 8, **options: Any) -> None:
