@@ -16,10 +16,13 @@ DAMPING = 0.02
 """The share of its mean diagonal that is added to H."""
 
 SHRINKAGE = 0.7
-"""The share of its own diagonal that is added to H, when there are as many rows as features."""
+"""The share of each input channel's own block that is added to H, when there are as many rows as features."""
 
 RIDGE = 8.0
 """The same share for the fit to the dense outputs, which finds mostly noise in the weak directions of H."""
+
+FLATNESS = 0.3
+"""How much a filter's error on locally flat inputs counts on top. Later layers average out the rest."""
 
 _ABSORBED = 0.99  # the rest of the mean keeps H positive, whatever is rounded
 _OUTPUTS_FOR_ERROR = 256
@@ -64,6 +67,18 @@ class LayerProblem:
         return math.sqrt(max(part.error(weights[:, some]), 0) / signal) if signal > 0 else 0.0
 
 
+def by_tap(matrix: Tensor, taps: int) -> Tensor:
+    """A view of `[groups, features, features]` as `[groups, channels, taps, channels, taps]`."""
+    return matrix.unflatten(2, (-1, taps)).unflatten(1, (-1, taps))
+
+
+def normalize_(matrix: Tensor) -> Tensor:
+    """Scale a matrix to a unit diagonal, and return the roots of the diagonal that it had."""
+    sizes = matrix.diagonal(dim1=1, dim2=2)[:, None].sqrt()
+    matrix.div_(sizes).div_(sizes.mT)
+    return sizes
+
+
 class Hessian:
     """Sums over the rows X that reach a layer, and over D, which is what the dense weights lack on them.
 
@@ -102,25 +117,30 @@ class Hessian:
         """The mean square of each input, as `[groups, 1, features]`."""
         return self.gram.diagonal(dim1=1, dim2=2)[:, None] / self.counts.clamp_min(1)
 
-    def problem(self, damping: float = DAMPING, shrinkage: float = SHRINKAGE) -> LayerProblem:
-        """The ridge regression on the dense outputs, trusted as far as the rows outnumber the features."""
+    def problem(self, damping: float = DAMPING, shrinkage: float = SHRINKAGE, taps: int = 1) -> LayerProblem:
+        """The ridge regression on the dense outputs, trusted as far as the rows outnumber the features.
+
+        Each input channel has `taps` features in a row: the positions of a convolution's kernel.
+        """
         counts, share = self.counts.clamp_min(1), _ABSORBED / (self.counts + 1)
         means, lack = self.sums * share, self.lack * share
-        squares = self.diagonal() - means * self.sums / counts
-        scarcity = squares.shape[2] / counts
-        level = squares.mean(2, keepdim=True)
-        level = torch.where(level > 0, level, level.mean())
-        sizes = (squares * (1 + shrinkage * scarcity.clamp_max(1)) + damping * level).sqrt()
-        lower = self.gram.baddbmm(means.mT, self.sums, alpha=-1).tril_(-1).div_(counts * sizes).div_(sizes.mT)
-        correlations = lower + lower.mT
-        del lower
-        correlations.diagonal(dim1=1, dim2=2).fill_(1)
-        pivots = torch.linalg.cholesky(correlations).diagonal(dim1=1, dim2=2).log()
+        scarcity = self.gram.shape[2] / counts
+        matrix = self.gram.baddbmm(means.mT, self.sums, alpha=-1).tril_().div_(counts)
+        matrix += matrix.tril(-1).mT
+        squares, blocks = matrix.diagonal(dim1=1, dim2=2), by_tap(matrix, taps)
+        level = squares.mean(1, keepdim=True)
+        flat = FLATNESS * blocks.diagonal(dim1=2, dim2=4).mean(3) if taps > 1 else None
+        blocks.diagonal(dim1=1, dim2=3).mul_(1 + shrinkage * scarcity.clamp_max(1)[..., None])
+        squares += damping * torch.where(level > 0, level, level.mean())
         best = self.weight.contiguous()
         if self.drift.any():
-            pull = self.drift.baddbmm(lack.mT, self.sums, alpha=-1) / (counts * sizes)
-            best = best + cholesky_solve(pull.mT, damped_root(correlations, RIDGE * scarcity)).mT / sizes
+            pull = self.drift.baddbmm(lack.mT, self.sums, alpha=-1) / counts
+            root = damped_root(matrix, RIDGE * scarcity / math.sqrt(taps) * squares[:, None])
+            best = best + cholesky_solve(pull.mT, root).mT
+            del root
+        if flat is not None:
+            blocks += flat[:, :, None, :, None]
+        sizes = normalize_(matrix)
+        pivots = torch.linalg.cholesky(matrix).diagonal(dim1=1, dim2=2).log()
         shift = lack - means @ (best - self.weight).mT
-        return LayerProblem(
-            best, sizes, correlations, pivots.mean(1).mul(2).exp().view(-1, 1, 1), means, shift
-        )
+        return LayerProblem(best, sizes, matrix, pivots.mean(1).mul(2).exp().view(-1, 1, 1), means, shift)

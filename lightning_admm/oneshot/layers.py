@@ -39,7 +39,8 @@ def problem_of(
     """A target's problem and the number of rows of each group, unless the batches say nothing about it."""
     if target not in calibration.forms:
         return None
-    weight = calibration.forms[target].matrices(target.whole(calibration.calls.stage.bring(target.x)))
+    form = calibration.forms[target]
+    weight = form.matrices(target.whole(calibration.calls.stage.bring(target.x)))
     hessian = calibration.gather(
         target, partial(Hessian, weight, intercept=calibration.offset(target) is not None)
     )
@@ -49,7 +50,7 @@ def problem_of(
         return None
     damping, shrinkage = _IF_HARSH if harsh else (DAMPING, SHRINKAGE)
     damping = _LOOKUP_DAMPING if target in calibration.looked_up else damping
-    return hessian.problem(damping, shrinkage), hessian.counts
+    return hessian.problem(damping, shrinkage, form.taps), hessian.counts
 
 
 def compress_layer(

@@ -1,5 +1,7 @@
 """A layer's problem, against closed forms."""
 
+from itertools import product
+
 import torch
 
 from lightning_admm.oneshot.hessian import Hessian
@@ -40,3 +42,16 @@ def test_noise_in_the_dense_outputs_is_hardly_fitted():
     rows, noise = torch.randn(1, 200, 100), torch.randn(1, 200, 16)
     problem = Hessian(torch.zeros(1, 16, 100), [(rows, None, slice(None), noise)]).problem()
     assert problem.best.norm() < 0.15 * torch.linalg.lstsq(rows, noise).solution.norm()
+
+
+def test_a_filter_keeps_its_taps_correlated_and_counts_flat_inputs_on_top():
+    channels, taps = 5, 4
+    rows = correlated(40, channels * taps)
+    second = rows.T @ rows / 40
+    expected = second + 0.02 * second.diag().mean() * torch.eye(20)
+    for a, s, b, t in product(range(channels), range(taps), repeat=2):
+        flat = sum(second[a * taps + tap, b * taps + tap] for tap in range(taps)) / taps
+        own = second[a * taps + s, b * taps + t] * (a == b)
+        expected[a * taps + s, b * taps + t] += 0.3 * flat + 0.7 * 20 / 40 * own
+    problem = Hessian(torch.randn(1, 3, 20), [(rows[None], None, slice(None))]).problem(taps=taps)
+    torch.testing.assert_close(hessian(problem), expected, atol=1e-3, rtol=1e-3)

@@ -51,7 +51,7 @@ def form_of(target: Target, uses: Sequence[Use]) -> Form | None:
     if not fitting:
         return Form(target.shape, flipped=True) if uses and target.parameter.ndim == 2 else None
     if fitting[0].unfold:
-        return Form(target.shape, fitting[0].groups)
+        return Form(target.shape, fitting[0].groups, taps=math.prod(fitting[0].weight.shape[2:]))
     outputs = target.shape[0]
     ends = [end for use in fitting if use.place for end in (use.place.outputs.start, use.place.outputs.stop)]
     groups = outputs // math.gcd(outputs, *ends)

@@ -77,11 +77,15 @@ class Use:
 
 @dataclass(frozen=True)
 class Form:
-    """The way between a weight as constraints see it, and as the matrices `[groups, outputs, features]`."""
+    """The way between a weight as constraints see it, and as the matrices `[groups, outputs, features]`.
+
+    A convolution's features are its input channels, each at the `taps` positions of its kernel.
+    """
 
     shape: torch.Size
     groups: int = 1
     flipped: bool = False
+    taps: int = 1
 
     def matrices(self, weight: Tensor) -> Tensor:
         """From the constraint's view."""
