@@ -17,7 +17,7 @@ from lightning_admm.oneshot import hessian, layers, pipeline
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.outlets import Follower
 
-_outlets = Follower.outlets
+_outlets, _problem = Follower.outlets, hessian.Hessian.problem
 
 
 def _without_streams(follower: Follower) -> dict:
@@ -27,12 +27,18 @@ def _without_streams(follower: Follower) -> dict:
     return outlets
 
 
+def _without_taps(sums: hessian.Hessian, damping: float, shrinkage: float, taps: int) -> hessian.LayerProblem:
+    return _problem(sums, damping, shrinkage)
+
+
 VARIANTS: dict[str, tuple[str, Callable]] = {
     "normal": ("normal", nullcontext),
     "no-offsets": ("normal", partial(patch.object, Calibration, "offset", lambda *_: None)),
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),
     "no-shrinkage": ("normal", partial(patch.object, layers, "SHRINKAGE", 0)),
+    "no-flatness": ("normal", partial(patch.object, hessian, "FLATNESS", 0)),
+    "no-taps": ("normal", partial(patch.object, hessian.Hessian, "problem", _without_taps)),
     "high": ("high", nullcontext),
     "high-no-coupling": ("high", partial(patch.object, pipeline, "sampled_gradients", lambda *_: {})),
 }

@@ -81,6 +81,17 @@ def test_the_reported_error_is_the_layers():
     assert row.density == 0.5
 
 
+@pytest.mark.parametrize("kind", [nn.Conv2d, nn.ConvTranspose2d])
+def test_a_filters_error_on_flat_inputs_counts_on_top(kind):
+    def cost(weight):  # on white noise, H is the identity
+        return (weight.square().sum() + 0.3 * weight.sum((2, 3)).square().sum()).item()
+
+    dense = kind(4, 6, (3, 2), bias=False)
+    nn.init.uniform_(dense.weight, -0.5, 1)
+    model, [row], _ = gain(dense, Uniform(2), torch.randn(16, 4, 64, 64))
+    assert row.error**2 == pytest.approx(cost(model.weight - dense.weight) / cost(dense.weight), rel=0.05)
+
+
 def test_a_transformer_layer_has_all_four_weights_calibrated():
     dense = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
     model, report, share = gain(dense, Uniform(2), correlated(32, 10, 16))
