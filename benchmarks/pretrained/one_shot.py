@@ -1,4 +1,4 @@
-"""The tasks for compression without training: a language model, a CNN and a vision transformer."""
+"""The tasks for compression without training: a language model, two CNNs and a vision transformer."""
 
 import io
 import tarfile
@@ -93,18 +93,25 @@ class Photos(Task):
 class ResNet(Photos):
     """The first convolution and the classifier stay dense."""
 
+    checkpoint = "resnet18.a1_in1k"
     pattern, size, calibration_size = "layer*", 160, 128
 
     def model(self) -> nn.Module:
         import timm
 
-        return timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
+        return timm.create_model(self.checkpoint, pretrained=True).eval()
 
     def stem(self, model: nn.Module, images: Tensor) -> Tensor:
         return model.maxpool(model.act1(model.bn1(model.conv1(images))))
 
     def blocks(self, model: nn.Module) -> list[nn.Module]:
         return [*model.layer1, *model.layer2, *model.layer3, *model.layer4]
+
+
+class HeldOutResNet(ResNet):
+    """No default of ours and no setting of a peer's was chosen on it. Keep it so."""
+
+    checkpoint = "resnet50.a1_in1k"
 
 
 class Matcher(nn.Module):
@@ -143,4 +150,4 @@ class Dino(Photos):
         return list(model.backbone.encoder.layer)
 
 
-TASKS = {"smollm2": SmolLM, "resnet18": ResNet, "dinov2": Dino}
+TASKS = {"smollm2": SmolLM, "resnet18": ResNet, "dinov2": Dino, "resnet50": HeldOutResNet}

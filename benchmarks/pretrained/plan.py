@@ -25,6 +25,7 @@ CHOSEN = {
         "int3": f"gptq:damping=0.1 {IMAGE_AUTOROUND}",
         "2:4": "sparsegpt",
     },
+    "resnet50": {"int4": "gptq", "int3": "gptq", "2:4": "sparsegpt"},
     "bert-tiny": {"ternary": "qat:lr=10 parq:lr=3", "int4": "qat:lr=10 parq:lr=10", "0.1": "gmp:lr=30"},
     "minilm": {"ternary": "qat:lr=3 parq:lr=3", "int4": "qat:lr=1 parq:lr=1", "0.1": "gmp:lr=10,scope=layer"},
     "resnet18-cifar": {"ternary": "qat:lr=3 parq:lr=3", "int4": "qat:lr=1 parq:lr=1", "0.1": "gmp:lr=10"},
