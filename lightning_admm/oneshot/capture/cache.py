@@ -40,6 +40,7 @@ class OutputCache:
         self._ends: dict[nn.Module, int] = {}
         self._outermost: Collection[nn.Module] = ()
         self._outputs: dict[nn.Module, dict[Hashable, Any]] = {}
+        self._ahead: dict[nn.Module, dict[Hashable, Any]] = {}
 
     @contextmanager
     def learning(self, layers_begun: Callable[[], int]) -> Iterator[None]:
@@ -77,31 +78,40 @@ class OutputCache:
         inner = {m for module, outputs in current.items() if not outputs for m in module.modules()}
         self._outputs = {module: kept for module, kept in self._outputs.items() if module in inner} | current
         self._outermost = current.keys()
+        for module, kept in self._ahead.items():
+            if kept and module in inner:
+                self._outputs.setdefault(module, {}).update(kept)
+        self._ahead = {module: {} for module, end in self._ends.items() if end == layers_done + 1}
 
     def clear(self) -> None:
         """Drop the outputs that were kept."""
-        self._outputs = {}
+        self._outputs, self._ahead = {}, {}
 
     def switch_off(self) -> None:
         """Replay nothing from now on."""
-        self._ends, self._outputs = {}, {}
+        self._ends = {}
+        self.clear()
 
     @contextmanager
-    def playing(self, key: Hashable) -> Iterator[None]:
-        """Around a pass. Passes with one key must give the same outputs."""
+    def playing(self, key: Hashable, *, settled: bool) -> Iterator[None]:
+        """Around a pass. Passes with one key must give the same outputs.
+
+        If they are `settled`, the next layer's turn will not change them, so its modules count as done too.
+        """
         called: set[nn.Module] = set()
+        outputs = (self._ahead if settled else {}) | self._outputs
 
         def play(module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-            kept, is_first = self._outputs[module], module not in called
+            kept, is_first = outputs[module], module not in called
             called.add(module)
-            if is_first and key in kept:
+            if is_first and key in self._outputs.get(module, ()):
                 with torch._C.DisableTorchFunction():
                     return loaded(kept[key])
             output = forward(*args, **kwargs)
-            if is_first and module in self._outermost and self._scratch.has_room():
+            if is_first and (module in self._outermost or module in self._ahead) and self._scratch.has_room():
                 with torch._C.DisableTorchFunction():
                     kept[key] = self._scratch.store(output)
             return output
 
-        with wrapped(self._outputs, play):
+        with wrapped(outputs, play):
             yield

@@ -260,7 +260,7 @@ class Calibration:
 
         given = [target], note, self._dense if dense else None
         watch = Follower(*given, joined) if is_followed else Watch(*given)
-        with suppress(_Seen), padding.marking(), self.cache.playing((index, dense)), watch:
+        with suppress(_Seen), padding.marking(), self.cache.playing((index, dense), settled=dense), watch:
             self.run(index)
         if is_unchecked:
             raise RuntimeError("A module that was skipped does more than return its outputs.")

@@ -23,6 +23,7 @@ def stashing(model, x):
 
 WIRINGS = {
     "skip": lambda m, x: m.c(m.b(y := m.a(x)).relu_() + y.mul_(2)),
+    "stream": lambda m, x: m.c((y := m.a(x)) + m.b(y)),
     "input changed in place": lambda m, x: m.c(m.b(m.a(x.mul_(2)))),
     "random": lambda m, x: m.c(m.b(m.a(x) + torch.randn(12))),
     "side effect": stashing,
@@ -38,6 +39,21 @@ def test_replaying_changes_no_bit(kind, monkeypatch):
     compress(dense, batches, Binary())
     assert same_state(replayed, dense)
     assert all(map(torch.equal, batches, before))
+
+
+def test_a_branch_runs_once_for_the_dense_stream():
+    calls = Counter()
+
+    class Counted(nn.Linear):
+        def forward(self, x):
+            calls[self] += 1
+            return super().forward(x)
+
+    model, batches = Wired(WIRINGS["stream"]), correlated(192, 12).split(64)
+    model.b = Counted(12, 12)
+    compress(model, batches, Binary())
+    # Once to find the layers. Then for each batch: dense, before its own turn, and after it.
+    assert calls[model.b] == 1 + 3 * len(batches)
 
 
 def test_work_is_linear_and_memory_flat_in_depth_and_batches(monkeypatch):
