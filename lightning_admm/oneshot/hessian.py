@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_admm.constraints.tensors import widen
 from lightning_admm.oneshot.capture.calibration import Rows
 from lightning_admm.oneshot.capture.precision import fast_float32
-from lightning_admm.oneshot.products import add_lower_gram_, chained, cholesky_solve, damped_root
+from lightning_admm.oneshot.products import add_lower_gram_, chained, damped_root, times_inverse
 
 DAMPING = 0.02
 """The share of its mean diagonal that is added to H."""
@@ -136,7 +136,7 @@ class Hessian:
         if self.drift.any():
             pull = self.drift.baddbmm(lack.mT, self.sums, alpha=-1) / counts
             root = damped_root(matrix, RIDGE * scarcity / math.sqrt(taps) * squares[:, None])
-            best = best + cholesky_solve(pull.mT, root).mT
+            best = best + times_inverse(pull, root)
             del root
         if flat is not None:
             blocks += flat[:, :, None, :, None]

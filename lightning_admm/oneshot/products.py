@@ -43,12 +43,10 @@ def damped_root(matrix: Tensor, amounts: Tensor) -> Tensor:
     return torch.linalg.cholesky(damped)
 
 
-def cholesky_solve(right: Tensor, root: Tensor) -> Tensor:
-    """`torch.cholesky_solve`, which MPS has only lately."""
-    if root.is_cpu:
-        return torch.cholesky_solve(right, root)
-    halfway = torch.linalg.solve_triangular(root, right, upper=False)
-    return torch.linalg.solve_triangular(root.mT, halfway, upper=True)
+def times_inverse(rows: Tensor, root: Tensor) -> Tensor:
+    """The rows times (L Lᵀ)⁻¹, for a Cholesky factor L. `torch.cholesky_solve` takes half as long again."""
+    halfway = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
+    return torch.linalg.solve_triangular(root, halfway, upper=False, left=False)
 
 
 def cholesky_inverse(root: Tensor) -> Tensor:
@@ -56,4 +54,4 @@ def cholesky_inverse(root: Tensor) -> Tensor:
     if root.is_cpu:
         return torch.cholesky_inverse(root)
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return cholesky_solve(identity.expand_as(root), root)
+    return times_inverse(identity.expand_as(root), root)

@@ -14,6 +14,13 @@ def test_both_orders_of_the_drift_agree_with_einsum(outputs, features):
     torch.testing.assert_close(products.chained(weight, lost, rows), expected, atol=1e-3, rtol=1e-4)
 
 
+def test_rows_times_an_inverse_agree_with_a_plain_solve():
+    rows, factor = torch.randn(2, 5, 8), torch.randn(2, 8, 20)
+    matrix = factor @ factor.mT
+    ours = products.times_inverse(rows, torch.linalg.cholesky(matrix))
+    torch.testing.assert_close(ours, torch.linalg.solve(matrix, rows.mT).mT, atol=1e-5, rtol=1e-4)
+
+
 def test_the_faster_float32_rounds_nothing_and_leaves_no_setting_behind():
     matrix, before = torch.randn(256, 256), torch.backends.mkldnn.matmul.fp32_precision
     with fast_float32(matrix):
