@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_admm.constraints.base import Constraint, Importances, Weights, each_entry, or_nones, overrides
 from lightning_admm.constraints.exact import exact_scales
 from lightning_admm.constraints.quantized import QuantizedTensor
-from lightning_admm.constraints.scales import searched_scales, swept_scales
+from lightning_admm.constraints.scales import alternated_scales, searched_scales, swept_scales
 from lightning_admm.constraints.tensors import (
     dequantize,
     from_runs,
@@ -72,6 +72,12 @@ class Grid(Constraint):
         """The scale that brings each row nearest to the grid, as a column."""
         return searched_scales(rows, weights, self.nearest_codes, self.largest_code)
 
+    def guess_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """A quicker `fit_rows`, for a caller that goes on to refit the scales."""
+        if self.largest_code > 3:
+            return self.fit_rows(rows, weights)
+        return alternated_scales(rows, weights, self.nearest_codes, 1.2 if self.largest_code == 1 else 0.65)
+
     def exact_rows(self, rows: Tensor) -> Tensor | None:
         """The scales of rows that seem to lie on the grid already, or None."""
         return exact_scales(rows, self.largest_code, odd=True)
@@ -82,6 +88,13 @@ class Grid(Constraint):
 
     def scales(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
         """The best scale of each group, as a column in z's dtype. A point of the grid keeps its own."""
+        return self._scales(z, importance, self.fit_rows)
+
+    def rough_scales(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
+        """`scales`, from `guess_rows`."""
+        return self._scales(z, importance, self.guess_rows)
+
+    def _scales(self, z: Tensor, importance: Tensor | None, fit: Callable[..., Tensor]) -> Tensor:
         if self.scale is None:
             return z.new_full((1, 1), self.unit)
         rows = self.rows(z)
@@ -90,7 +103,7 @@ class Grid(Constraint):
             missed = self.round(z, exact) != z
             if not (missed if importance is None else missed & (importance > 0)).any():
                 return exact
-        return self.fit_rows(widen(rows), self._weights(z, importance)).to(z.dtype)
+        return fit(widen(rows), self._weights(z, importance)).to(z.dtype)
 
     def codes(self, z: Tensor, scales: Tensor) -> Tensor:
         """The nearest codes at these scales, in z's shape."""

@@ -13,6 +13,8 @@ from lightning_admm.errors import SetupError, check_number
 
 # In a short run the error jumps from one step to the next, so many are tried near the full range.
 _RATIOS = [*(1.12 - 0.025 * i for i in range(16)), *CLIPPING_RATIOS[3:]]
+_FEW_RATIOS = [0.9, 0.8, 0.7, 0.58, 0.46, 0.34, 0.2, 0.1]
+_FEW_REFINEMENTS = [0.95, 1.05]
 _NEWTON_STEPS = 2
 
 
@@ -75,6 +77,17 @@ class Int(Grid):
         return exact_steps(rows, self.nearest_codes, largest)
 
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        return best_scales(
+            rows, weights, self.nearest_codes, self._unclipped(rows, weights), _RATIOS, portable
+        )
+
+    def guess_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        unclipped = self._unclipped(rows, weights)
+        return best_scales(
+            rows, weights, self.nearest_codes, unclipped, _FEW_RATIOS, portable, _FEW_REFINEMENTS
+        )
+
+    def _unclipped(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         counted = rows if weights is None else rows * (weights > 0)
         below, above = counted.amin(1, keepdim=True).neg_().relu_(), counted.amax(1, keepdim=True).relu_()
         if self.symmetric:
@@ -82,8 +95,7 @@ class Int(Grid):
         else:
             unclipped = (below + above) / (2**self.bits - 1)
         # Among float16's subnormals, rounding the step down would clip much of the range.
-        unclipped += SMALLEST_STEP / 2
-        return best_scales(rows, weights, self.nearest_codes, unclipped, _RATIOS, portable)
+        return unclipped + SMALLEST_STEP / 2
 
     def quantized(self, codes: Tensor, scales: Tensor) -> QuantizedTensor:
         """With signed codes, and for each run the zero point nearest to 0 that keeps them in range."""

@@ -13,6 +13,7 @@ _SWEEP_CHUNK = 1 << 20
 _WHOLE = 2.0**60
 CLIPPING_RATIOS = [0.85**power for power in range(-1, 17)]
 _REFINEMENTS = [0.96, 1.04, 0.98, 1.02, 0.99, 1.01]
+_TURNS = 4
 
 
 def running_sums(amounts: Tensor) -> Tensor:
@@ -53,6 +54,14 @@ def _sweep(rows: Tensor, weights: Tensor | None, levels: Sequence[int]) -> Tenso
     return candidates.gather(1, (candidates * correlation).argmax(1, keepdim=True)).to(rows.dtype)
 
 
+def alternated_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, share: float) -> Tensor:
+    """From this share of the mean magnitude, a few turns of rounding and least squares."""
+    scales = least_squares_scales(rows, rows.sign(), weights) * share
+    for _ in range(_TURNS):
+        scales = least_squares_scales(rows, rounding(in_units(rows, scales)), weights)
+    return scales
+
+
 def searched_scales(rows: Tensor, weights: Tensor | None, rounding: Rounding, largest_code: int) -> Tensor:
     """A near-best scale of a grid that reaches as far below zero as above."""
     sizes = rows.abs() if weights is None else rows.abs() * (weights > 0)
@@ -66,6 +75,7 @@ def best_scales(
     unclipped: Tensor,
     ratios: Sequence[float],
     allowed: Rounding = lambda scales: scales,
+    refinements: Sequence[float] = _REFINEMENTS,
 ) -> Tensor:
     """Try these shares of the scales that clip nothing, then refine the best. `allowed` rounds a scale."""
 
@@ -83,7 +93,7 @@ def best_scales(
 
     for ratio in ratios:
         attempt(allowed(unclipped * ratio))
-    for ratio in _REFINEMENTS:
+    for ratio in refinements:
         attempt(allowed(best * ratio))
     for _ in range(2):
         best = allowed(least_squares_scales(rows, rounding(in_units(rows, best)), weights))

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Constraint, Grid, Int, NofM, Sparse, Sparsity
+from lightning_admm.constraints import Constraint, Grid, NofM, Sparse, Sparsity
 from lightning_admm.constraints.base import Weights, overrides
 from lightning_admm.constraints.grids import DECODING
 from lightning_admm.constraints.sparsity import saliency
 
 _SAMPLE = 1 << 15
-_SCALE_STEPS = 4
 
 
 def rough_mask(sparsity: Sparsity, scores: Tensor) -> Tensor | None:
@@ -41,21 +40,8 @@ class Projector:
             mask = self._mask(saliency(start, importance)).to(start.dtype)
             self.scales = self.grid.scales(start * mask, mask if importance is None else mask * importance)
         elif self.grid:
-            self.scales = self._first_scales(self.grid, start)
-
-    def _first_scales(self, grid: Grid, start: Tensor) -> Tensor:
-        """On a large tensor with few levels, a few steps from the root mean square replace the search."""
-        if (
-            grid.scale is None
-            or grid.largest_code > 3
-            or isinstance(grid, Int)
-            or start.numel() <= 2 * _SAMPLE
-        ):
-            return grid.scales(start, self.importance)
-        scales = grid.refit(start, start.sign(), self.importance) * (1.2 if grid.largest_code == 1 else 0.65)
-        for _ in range(_SCALE_STEPS):
-            scales = grid.refit(start, grid.codes(start, scales), self.importance)
-        return scales
+            fit = self.grid.rough_scales if start.numel() > 2 * _SAMPLE else self.grid.scales
+            self.scales = fit(start, importance)
 
     def _mask(self, scores: Tensor) -> Tensor:
         assert self.sparsity is not None

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lightning_admm import Int
+from lightning_admm import Int, Ternary, Uniform
 from tests.cases import PORTABLE_STEPS
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
@@ -41,6 +41,20 @@ def test_the_search_is_near_brute_force(bits, size, symmetric):
     ]
     ours = (weights * (Int(bits, symmetric=symmetric).project(z, weights) - z) ** 2).sum()
     assert 0.9999 <= ours / torch.cat(errors).amin(0).sum() <= 1.05
+
+
+@pytest.mark.parametrize(
+    "grid", [Int(2), Int(4), Int(4, symmetric=False), Int(8), Ternary(), Uniform(2)], ids=str
+)
+def test_rough_scales_are_nearly_as_good_and_keep_a_point_of_the_grid(grid):
+    z = torch.distributions.Laplace(0, 1).sample((16, 512))
+    weights, y = torch.rand_like(z) + 0.5, grid.project(z)
+
+    def error(scales):
+        return (weights * (grid.round(z, scales) - z) ** 2).sum()
+
+    assert error(grid.rough_scales(z, weights)) <= 1.06 * error(grid.scales(z, weights))
+    assert torch.equal(grid.round(y, grid.rough_scales(y, weights)), y)
 
 
 def test_a_power_of_two_in_bfloat16_finds_the_code_that_gave_it():
