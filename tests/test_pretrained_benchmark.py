@@ -7,11 +7,12 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.pretrained import plan
+from benchmarks.pretrained import one_shot, one_shot_ablation, plan
 from benchmarks.pretrained.__main__ import main
 from benchmarks.pretrained.fine_tuning import FineTuning
 from benchmarks.pretrained.peers.unfolded import as_linear
 from benchmarks.pretrained.report import report
+from benchmarks.pretrained.task import Task
 from benchmarks.pretrained.trial import is_feasible
 from benchmarks.records import read
 from lightning_admm import Int, NofM, Ternary
@@ -106,9 +107,44 @@ def test_an_unfolded_convolution_is_the_convolution_and_hands_its_weights_back(k
     torch.testing.assert_close(model(images), expected)
 
 
+class Residual(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.stem, self.branch, self.head = nn.Conv2d(3, 8, 3), nn.Conv2d(8, 8, 3, padding=1), nn.Linear(8, 5)
+
+    def forward(self, x):
+        stream = self.stem(x).relu()
+        return 10 * self.head((stream + self.branch(stream)).amax((2, 3)))
+
+
+class Filters(Task):
+    pattern, targets = "*", one_shot.targets("channel")
+
+    def model(self):
+        torch.manual_seed(0)
+        return Residual()
+
+    def calibration(self, seed):
+        return [{"x": torch.randn(8, 3, 6, 6, generator=torch.Generator().manual_seed(seed)).cumsum(3)}]
+
+    def held_out(self, split):
+        return [(self.calibration(9)[0], torch.zeros(8).long())]
+
+
+def test_every_variant_of_the_ablation_takes_effect(monkeypatch, capsys):
+    monkeypatch.setitem(one_shot.TASKS, "resnet18", Filters)
+    one_shot_ablation.main(["--data=.", "--out=out", "--tasks=resnet18", "--seeds=0"])
+    kl = {row["variant"]: row["kl"] for row in read(Path("out/one_shot_ablation.jsonl"))}
+    assert len(set(kl.values())) == len(one_shot_ablation.VARIANTS)
+    assert (
+        f"| no-admm | 1 | {kl['no-admm']:.3f} | {kl['no-admm'] / kl['normal']:.2f} |"
+        in capsys.readouterr().out
+    )
+
+
 def rows_of(task, target, method, **columns):
     key = {"task": task, "target": target, "method": method, "split": "test"}
-    plain = {"kl": 1, "loss": 1, plan.TASKS[task].metric: 1, "seconds": 1}
+    plain = {"kl": 1, "loss": 1, plan.TASKS[task].metric: 1, "seconds": 1, "cpu": "AVX2"}
     return [
         key | plain | {"seed": seed} | dict(zip(columns, values, strict=True))
         for seed, values in enumerate(zip(*columns.values(), strict=True))
@@ -119,7 +155,7 @@ def test_ratios_are_taken_seed_by_seed_against_the_best_peer():
     text = report(
         rows_of("resnet18", "int4", "compress", kl=[9, 9], seconds=[9, 9])
         + rows_of("resnet18", "int4", "compress", kl=[1, 3, 7], seconds=[4, 4, 4])
-        + rows_of("resnet18", "int4", "gptq", kl=[2, 10], seconds=[2, 2])
+        + rows_of("resnet18", "int4", "gptq", kl=[2, 10], seconds=[2, 8], cpu=["AVX2", "AVX512"])
         + rows_of("resnet18", "int4", "qronos", kl=[4])
         + rows_of("smollm2", "int4", "gptq", kl=[1])
         + rows_of("minilm", "dense", "dense", accuracy=[90, 80])
@@ -131,7 +167,7 @@ def test_ratios_are_taken_seed_by_seed_against_the_best_peer():
         + rows_of("minilm", "int4", "parq", accuracy=[87]),
         "test",
     )
-    assert "| resnet18 | int4 | `compress` | `gptq` | 2 | 0.40 ± 0.14 | 2.00 ± 0.00 |" in text
+    assert "| resnet18 | int4 | `compress` | `gptq` | 2 | 0.40 ± 0.14 | 2.00 |" in text
     assert "`compress` | `qronos`" not in text
     text = text.replace(" ± 0.00", "")
     assert "| minilm | int4 | `qat` | 2.00 | 1.00 | 2.00 | 1.00 | -1.00 | 3.00 |" in text

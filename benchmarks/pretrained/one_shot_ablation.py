@@ -1,21 +1,26 @@
 """What each part of `compress` adds: the KL divergence on the validation data without it."""
 
 import argparse
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
+from torch import Tensor
 
 from benchmarks.pretrained.one_shot import TASKS
+from benchmarks.pretrained.report import column, ratios, shown, table
 from benchmarks.pretrained.task import Job, Task
-from benchmarks.records import once
+from benchmarks.records import Row, once, read
 from lightning_admm import compress
-from lightning_admm.oneshot import hessian, layers, pipeline
+from lightning_admm.oneshot import hessian, layers, pipeline, solver
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.outlets import Follower
+from lightning_admm.oneshot.projectors import Projector
 
 _outlets, _problem = Follower.outlets, hessian.Hessian.problem
 
@@ -31,8 +36,18 @@ def _without_taps(sums: hessian.Hessian, damping: float, shrinkage: float, taps:
     return _problem(sums, damping, shrinkage)
 
 
+class _FixedSteps(Projector):
+    def __call__(self, z: Tensor, step: float) -> Tensor:
+        if self.grid is None:
+            return super().__call__(z, step)
+        self.codes = self.grid.codes(z, self.scales)
+        return self.grid.decode(self.codes, self.scales)
+
+
 VARIANTS: dict[str, tuple[str, Callable]] = {
     "normal": ("normal", nullcontext),
+    "no-admm": ("normal", partial(patch.object, solver, "stiffnesses", lambda _: [])),
+    "no-refit": ("normal", partial(patch.object, solver, "Projector", _FixedSteps)),
     "no-offsets": ("normal", partial(patch.object, Calibration, "offset", lambda *_: None)),
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),
@@ -51,20 +66,35 @@ def measure(task: Task, target: str, variant: str, seed: int) -> dict[str, float
     return task.score(job.model, "validation")
 
 
+def lines(rows: Iterable[Row]) -> Iterator[list[str]]:
+    """Each variant's KL, and its ratio to that of the normal effort on the same calibration set."""
+    runs: dict[tuple[str, str, str], dict[int, Row]] = defaultdict(dict)
+    for row in rows:
+        runs[row["task"], row["target"], row["variant"]][row["seed"]] = row
+    for (task, target, variant), own in sorted(runs.items()):
+        kl, normal = column(own, "kl"), column(runs.get((task, target, "normal"), {}), "kl")
+        yield [task, target, variant, str(len(kl)), shown(kl, 3), shown(ratios(kl, normal))]
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="The folder with the data.")
+    parser.add_argument("--data", type=Path, help="The folder with the data. Without it, only report.")
     parser.add_argument("--out", type=Path, required=True, help="Where the results and the caches are.")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--target", choices=("int4", "int3", "2:4"), default="int4")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["dinov2", "resnet18"])
+    parser.add_argument("--target", choices=("int4", "int3", "2:4"), default="int3")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="The calibration sets.")
     options = parser.parse_args(arguments)
-    for name in options.tasks:
+    results = options.out / "one_shot_ablation.jsonl"
+    if options.data is None and not results.exists():
+        parser.error(f"There is no {results} to report on. Give --data to run the ablation.")
+    for name in options.tasks if options.data else ():
         task = TASKS[name](name, options.data, options.out / "cache")
-        for variant in options.variants:
-            key = {"target": options.target, "variant": variant, "seed": options.seed}
-            once(options.out / "one_shot_ablation.jsonl", {"task": name} | key, partial(measure, task, **key))
+        for seed, variant in product(options.seeds, options.variants):
+            key = {"target": options.target, "variant": variant, "seed": seed}
+            once(results, {"task": name} | key, partial(measure, task, **key))
+    header = ["Task", "Target", "Variant", "Seeds", "KL", "Over the normal effort's"]
+    print(table("What each part adds", header, lines(read(results))), end="")
 
 
 if __name__ == "__main__":

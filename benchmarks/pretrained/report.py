@@ -1,7 +1,7 @@
 """The results as Markdown: a table for each task, and our ratios to the peers.
 
 A figure is the mean ± the standard deviation over the seeds. A ratio is taken seed by seed, over the
-seeds that both methods have.
+seeds that both methods have, and for times over those that ran on one kind of CPU.
 """
 
 from collections import defaultdict
@@ -44,6 +44,11 @@ def ratios(ours: Figures, theirs: Figures) -> Figures:
     return {seed: ours[seed] / theirs[seed] for seed in ours.keys() & theirs.keys() if theirs[seed] > 0}
 
 
+def time_ratios(ours: Runs, theirs: Runs) -> Figures:
+    alike = {seed: row for seed, row in ours.items() if seed in theirs and row["cpu"] == theirs[seed]["cpu"]}
+    return ratios(column(alike, "seconds"), column(theirs, "seconds"))
+
+
 def differences(ours: Figures, theirs: Figures) -> Figures:
     return {seed: ours[seed] - theirs[seed] for seed in ours.keys() & theirs.keys()}
 
@@ -69,7 +74,8 @@ def task_lines(cells: Cells, name: str) -> Iterator[list[str]]:
     for (task, target), methods in cells.items():
         for method, runs in sorted(methods.items()) if task == name else ():
             figures = (shown(column(runs, score), places) for score, places in digits.items())
-            yield [target, f"`{method}`", str(len(runs)), *figures]
+            cpus = ", ".join(sorted({row["cpu"] for row in runs.values()}))
+            yield [target, f"`{method}`", str(len(runs)), *figures, cpus]
 
 
 def one_shot_lines(cells: Cells) -> Iterator[list[str]]:
@@ -79,10 +85,8 @@ def one_shot_lines(cells: Cells) -> Iterator[list[str]]:
         for ours in sorted(kinds.keys() & methods.keys()) if task not in fine_tuning.TASKS else ():
             rivals = [kinds[ours], PEERS] if target == "int4" else [PEERS]
             for peer in filter(None, dict.fromkeys(best(methods, names, "kl") for names in rivals)):
-                kl, time = (
-                    ratios(column(methods[ours], score), column(methods[peer], score))
-                    for score in ("kl", "seconds")
-                )
+                kl = ratios(column(methods[ours], "kl"), column(methods[peer], "kl"))
+                time = time_ratios(methods[ours], methods[peer])
                 yield [task, target, f"`{ours}`", f"`{peer}`", str(len(kl)), shown(kl), shown(time)]
 
 
@@ -116,7 +120,7 @@ def _compared(figures: list[Figures]) -> list[str]:
 def report(rows: Iterable[Row], split: str) -> str:
     cells, text = cells_of(rows, split), ""
     for name, task in TASKS.items():
-        header = ["Target", "Method", "Seeds", "KL", task.metric.capitalize(), "Loss", "CPU seconds"]
+        header = ["Target", "Method", "Seeds", "KL", task.metric.capitalize(), "Loss", "Seconds", "CPU"]
         text += table(name, header, task_lines(cells, name))
     header = ["Task", "Target", "Ours", "Peer", "Seeds", "Ratio of KL", "Ratio of time"]
     text += table("One shot, ours over the peer's", header, one_shot_lines(cells))

@@ -85,7 +85,7 @@ def _run(task: Task, trial: Trial) -> tuple[dict[str, Tensor], float]:
     return {name: state[name] for name in names}, seconds
 
 
-def measure(task: Task, trial: Trial, kept: Path, *, again: bool = False) -> dict[str, float]:
+def measure(task: Task, trial: Trial, kept: Path, *, again: bool = False) -> dict[str, Any]:
     """A plain copy of the model is scored. A peer's weights from tuning stay in `kept`, for the test."""
     run, file = partial(_run, task, trial), kept / f"{'-'.join(map(str, trial[:4])).replace(':', '_')}.pt"
     if again:
@@ -97,4 +97,5 @@ def measure(task: Task, trial: Trial, kept: Path, *, again: bool = False) -> dic
     weights = [layer.weight.detach() for layer in task.layers(model).values()]
     if trial.method != "dense" and not is_feasible(weights, task.targets[trial.target]):
         raise RuntimeError(f"{trial.method} left weights outside {task.targets[trial.target]}.")
-    return task.score(model, trial.split) | {"seconds": round(seconds, 1)}
+    cost = {"seconds": round(seconds, 1), "cpu": torch.backends.cpu.get_cpu_capability()}
+    return task.score(model, trial.split) | cost
