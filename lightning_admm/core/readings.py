@@ -94,6 +94,8 @@ def _candidates(signature: Signature, batch: Any) -> Iterator[Reading]:
     own = tuple(name for name in named if name in signature.parameters)
     if own and len(own) == len(named):
         yield Reading(0, own)
+        if isinstance(batch, Mapping) and "Tensor" in hint and not is_hinted:
+            return
     if is_hinted or ("Tensor" not in hint and len(entries) != 1):
         yield Reading()
     if named:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_admm.core.calls import doubt_about, outline, reading_of
 from lightning_admm.core.copies import tensors_in
-from lightning_admm.core.readings import Call, Reading, readings, signature_of
+from lightning_admm.core.readings import Call, Reading, readings, signature_of, without_labels
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.oneshot.capture.scratch import Scratch, StoredBatch
 from lightning_admm.oneshot.capture.stage import DeviceStage
@@ -28,7 +28,7 @@ class Calls(Sequence[Call]):
         known: dict[str, Reading] = {}
         for index, stored in enumerate(self._batches):
             if (form := outline(batch := stored.load())) not in known:
-                known[form] = Reading() if _is_plain(model, batch) else self._try(batch)
+                known[form] = _only_reading(model, batch) or self._try(batch)
             self._readings.append(known[form])
             if any(x.layout == torch.strided and x.isnan().any() for x in tensors_in(known[form](batch))):
                 raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
@@ -51,8 +51,11 @@ class Calls(Sequence[Call]):
             return reading_of(self._model, batch, self.stage.device)
 
 
-def _is_plain(model: nn.Module, batch: Any) -> bool:
-    return readings(signature_of(model), batch) == [Reading()]
+def _only_reading(model: nn.Module, batch: Any) -> Reading | None:
+    """The batch's reading, if the signature leaves nothing for a trial to decide."""
+    signature = signature_of(model)
+    found = readings(signature, batch)
+    return found[0] if len(found) == 1 and without_labels(signature, found[0]) == found[0] else None
 
 
 def _stored(batches: Any, scratch: Scratch) -> list[StoredBatch]:

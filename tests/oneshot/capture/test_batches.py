@@ -62,3 +62,17 @@ def test_labels_under_a_key_are_left_out_and_those_in_an_optional_argument_are_n
         assert compress(Scaled(12, 4), [{"x": x, "labels": y}], Binary())[0].rows == 16
     with pytest.warns(ADMMWarning, match="optional argument 'scale'"):
         compress(Scaled(12, 4), [(x, y)], Binary())
+
+
+def test_a_mapping_that_names_every_tensor_needs_no_trial():
+    class Typed(nn.Linear):
+        def forward(self, x: torch.Tensor):
+            calls.append(1)
+            return super().forward(x)
+
+    counts = []
+    for batch in (x := torch.randn(32, 8)), {"x": x}:
+        calls = []
+        compress(Typed(8, 4), [batch], Binary())
+        counts.append(len(calls))
+    assert counts == [2, 2]  # to find the layer, and for its inputs
