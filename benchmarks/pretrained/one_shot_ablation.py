@@ -17,7 +17,7 @@ from benchmarks.pretrained.report import column, ratios, shown, table
 from benchmarks.pretrained.task import Job, Task
 from benchmarks.records import Row, once, read
 from lightning_admm import compress
-from lightning_admm.oneshot import hessian, layers, pipeline, solver
+from lightning_admm.oneshot import hessian, pipeline, problems, solver
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.outlets import Follower
 from lightning_admm.oneshot.projectors import Projector
@@ -51,7 +51,7 @@ VARIANTS: dict[str, tuple[str, Callable]] = {
     "no-offsets": ("normal", partial(patch.object, Calibration, "offset", lambda *_: None)),
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),
-    "no-shrinkage": ("normal", partial(patch.object, layers, "SHRINKAGE", 0)),
+    "no-shrinkage": ("normal", partial(patch.object, problems, "SHRINKAGE", 0)),
     "no-flatness": ("normal", partial(patch.object, hessian, "FLATNESS", 0)),
     "no-taps": ("normal", partial(patch.object, hessian.Hessian, "problem", _without_taps)),
     "high": ("high", nullcontext),

@@ -1,7 +1,8 @@
 """What a layer's calibration rows say: the H and the W of min tr((Y − W) H (Y − W)ᵀ)."""
 
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -112,6 +113,14 @@ class Hessian:
             self.sums[part] += rows.sum(1, keepdim=True)
             self.lack[part] += 0 if lost is None else lost.sum(1, keepdim=True) @ weight.mT
             self.lack[part] += 0 if owed is None else owed.sum(1, keepdim=True)
+
+    def split(self, outputs: Sequence[int]) -> Iterator["Hessian"]:
+        """If the weight is several layers' with so many outputs, on the same rows: the sums for each."""
+        parts = self.weight.split(outputs, 1), self.drift.split(outputs, 1), self.lack.split(outputs, 2)
+        for weight, drift, lack in zip(*parts, strict=True):
+            part = copy.copy(self)
+            part.weight, part.drift, part.lack = weight, drift, lack
+            yield part
 
     def diagonal(self) -> Tensor:
         """The mean square of each input, as `[groups, 1, features]`."""

@@ -2,17 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 
 from torch import Tensor
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.constraints.tensors import Lazy
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Stored
-from lightning_admm.oneshot.hessian import DAMPING, SHRINKAGE, Hessian, LayerProblem
+from lightning_admm.oneshot.problems import Problems
 from lightning_admm.oneshot.report import LayerReport
 from lightning_admm.oneshot.solver import is_harsh, solve
 
@@ -24,37 +22,13 @@ AFFORDED = "left as it is: the budget has room for it"
 SCARCE = "fewer rows than inputs"
 PARTLY = "not calibrated in some experts or slices: no batch reached those"
 
-# A weight that is also looked up must stay near its dense values in every direction.
-_LOOKUP_DAMPING = 0.3
-# Weights that must move far anyway gain little from being held near their dense values.
-_IF_HARSH = 0.01, 0.1
 _SILENT_ARGUMENTS = re.compile(
     r"(\w+=None|scale='channel'|scope='global'|symmetric=True)(, )?|sparsity=|grid="
 )
 
 
-def problem_of(
-    calibration: Calibration, target: Target, *, harsh: bool = False
-) -> tuple[LayerProblem, Tensor] | None:
-    """A target's problem and the number of rows of each group, unless the batches say nothing about it."""
-    if target not in calibration.forms:
-        return None
-    form = calibration.forms[target]
-    weight = form.matrices(target.whole(calibration.calls.stage.bring(target.x)))
-    hessian = calibration.gather(
-        target, partial(Hessian, weight, intercept=calibration.offset(target) is not None)
-    )
-    if not hessian.diagonal().sum().isfinite():
-        raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
-    if not hessian.diagonal().any():
-        return None
-    damping, shrinkage = _IF_HARSH if harsh else (DAMPING, SHRINKAGE)
-    damping = _LOOKUP_DAMPING if target in calibration.looked_up else damping
-    return hessian.problem(damping, shrinkage, form.taps), hessian.counts
-
-
 def compress_layer(
-    calibration: Calibration,
+    problems: Problems,
     target: Target,
     constraint: Constraint | None,
     gains: Tensor | None = None,
@@ -66,7 +40,8 @@ def compress_layer(
     """
     if constraint is None:
         return LayerReport(target.name, "none", 0, None, density(target), AFFORDED)
-    if found := problem_of(calibration, target, harsh=is_harsh(constraint, target.x.numel())):
+    calibration = problems.calibration
+    if found := problems.of(target, harsh=is_harsh(constraint, target.x.numel())):
         (problem, counts), form = found, calibration.forms[target]
         rows = int(counts[counts > 0].min())
         gradients = (

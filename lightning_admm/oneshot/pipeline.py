@@ -25,6 +25,7 @@ from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.stage import DeviceStage
 from lightning_admm.oneshot.curvature import Curvature, curvatures, sampled_gradients
+from lightning_admm.oneshot.problems import Problems
 from lightning_admm.oneshot.progress import tracked
 from lightning_admm.oneshot.report import CompressionReport, LayerReport
 from lightning_admm.storage.codec import encode
@@ -170,11 +171,11 @@ def _compress(
         allocations |= dict.fromkeys(group.targets, allocation_for(group, weighed))
     # Weights that can only be projected go first, so that the others can make up for them.
     order = [target for target in allocations if target not in calibration.order] + calibration.order
-    rows = {}
+    rows, problems = {}, Problems(calibration)
     for target in tracked(order, "Compressing", progress):
         gains = weighed[target].gains if target in weighed else None
         samples = None if sampled is None else sampled.pop(target, [])
-        rows[target] = layers.compress_layer(calibration, target, allocations[target](target), gains, samples)
+        rows[target] = layers.compress_layer(problems, target, allocations[target](target), gains, samples)
     for group in groups:
         for target, weights in corrections(group, weighed):
             calibration.assign(target, weights)
@@ -184,12 +185,11 @@ def _compress(
 
 
 def _weigh(calibration: Calibration, targets: Sequence[Target], progress: bool) -> dict[Target, Curvature]:
-    weighed = curvatures(calibration, targets)
+    weighed, problems = curvatures(calibration, targets), Problems(calibration)
     for target in tracked([t for t in calibration.order if t in weighed], "Measuring", progress):
-        if found := layers.problem_of(calibration, target):
+        if found := problems.of(target):
             weighed[target] = replace(weighed[target], spread=float(found[0].spread.mean()))
         del found
-    calibration.cache.clear()
     return weighed
 
 

@@ -23,6 +23,7 @@ from lightning_admm.oneshot.capture.cache import OutputCache
 from lightning_admm.oneshot.capture.outlets import Follower, Outlet
 from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
+from lightning_admm.oneshot.capture.siblings import Siblings
 from lightning_admm.oneshot.capture.uses import Form, Use
 from lightning_admm.oneshot.capture.watching import Watch
 
@@ -100,6 +101,7 @@ class Calibration:
         self._grids = known_grids()
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
+        self._siblings = Siblings()
         self.targets, self._paddings = targets, dict[int, Padding]()
         self.cache = OutputCache(model, scratch)
         self._discover(targets)
@@ -135,7 +137,8 @@ class Calibration:
                 return
             products.setdefault(target, []).extend(use.bare() for use in uses)
             if index == 0:
-                self._fingerprints.setdefault(target, _fingerprint(uses[0].inputs))
+                self._fingerprints.setdefault(target, fingerprint := _fingerprint(uses[0].inputs))
+                self._siblings.note(target, uses, fingerprint)
                 # How many parts of a weight are used may depend on the batch.
                 self._products[target] += 1 if uses[0].weight.numel() >= target.parameter.numel() else 2
 
@@ -164,6 +167,22 @@ class Calibration:
             target: Outlet() if form.flipped or target.layout.inputs else outlets.get(target, Outlet())
             for target, form in self.forms.items()
         }
+        # Batches with other arguments than the first may take other paths.
+        is_uniform = all(self._kind(index) == self._kind(0) for index in range(1, len(self.calls)))
+        self._siblings.finish(lambda target: is_uniform and self._is_simple(target))
+
+    def _is_simple(self, target: Target) -> bool:
+        """Whether a target is one matrix with one product, whose outputs join no residual stream."""
+        is_matrix = self.forms.get(target) == Form(target.shape) and not target.layout.inputs
+        return is_matrix and self._products[target] == 1 and self.outlets[target].gain is None
+
+    def siblings(self, target: Target) -> list[Target]:
+        """The targets right after this one for which `gather` would give the same rows."""
+
+        def is_alike(other: Target) -> bool:
+            return all(padding.is_alike(target, other) for padding in self._paddings.values())
+
+        return list(itertools.takewhile(is_alike, self._siblings.after(target)))
 
     def offset(self, target: Target) -> Tensor | None:
         """The vector that may shift this target's outputs, if there is one."""

@@ -155,6 +155,13 @@ class Padding:
         real = self._real.get((target, number))
         return real if real is not None and len(real) == use.positions(use.inputs).numel() else None
 
+    def is_alike(self, target: Target, other: Target) -> bool:
+        """Whether the first products of two targets would have the same real rows, given the same inputs."""
+        if (id(target.parameter) in self._hosted) != (id(other.parameter) in self._hosted):
+            return False
+        own, others = self._real.get((target, 0)), self._real.get((other, 0))
+        return own is others if own is None or others is None else torch.equal(own, others)
+
     def real_outputs(self, outputs: Any) -> dict[int, Tensor]:
         """The real rows of each output tensor that has padding, by the tensor's id."""
         return {
