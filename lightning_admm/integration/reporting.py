@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_admm.core import shards
 from lightning_admm.errors import warn
 from lightning_admm.integration import internals
+from lightning_admm.training.auto.start import WAITING
 from lightning_admm.training.compression import Compression
 from lightning_admm.training.method import Phase
 
@@ -20,7 +21,7 @@ _ANNOUNCEMENTS = {
     Phase.FIXED_MASK: "finishing by training under a fixed mask",
     Phase.PROJECTED_GRADIENT: "projected gradient descent",
     Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
-    Phase.CALIBRATING: "the weights wait for a one-shot start on up to 16 batches, and train only after it",
+    Phase.CALIBRATING: WAITING,
 }
 
 

@@ -12,6 +12,8 @@ from torch.optim import Optimizer
 from lightning_admm.core.copies import copied
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.training import health
+from lightning_admm.training.auto.start import WAITING
+from lightning_admm.training.method import Phase
 from lightning_admm.training.record import Record
 
 if TYPE_CHECKING:
@@ -172,6 +174,8 @@ class PlainLoop:
                 "The loop does not call the model that Compression was given, so its normalization "
                 "statistics cannot be recomputed for the feasible weights. Give it the module that is called."
             )
+        if not self._has_stepped and compression.methods[0].phase is Phase.CALIBRATING:
+            print(f"Compression: {WAITING}.", file=sys.stderr)
         self._has_stepped, self._resumed = True, None
         batches.keep(len(batches.pending) * self.steps / self.epochs)
         done = int(compression.schedule.latest[1]) + 1

@@ -21,6 +21,7 @@ from lightning_admm.training.method import Clock, Method, Phase
 from lightning_admm.training.statistics import MOST_BYTES, RecentBatches
 
 _BATCHES = 16
+WAITING = f"the weights wait for a one-shot start on up to {_BATCHES} batches, and train only after it"
 _SIGNIFICANT = 6.0
 _RETURN = 1.5
 _LARGEST_RETURN = 0.5

@@ -136,6 +136,13 @@ def test_random_and_feasible_weights_start_at_once():
         assert log.series("admm/phase") == phases
 
 
+def test_a_plain_loop_says_once_that_trained_weights_wait(capsys):
+    for module, count in [(Net(), 0), (pretrained(), 1)]:
+        capsys.readouterr()
+        in_plain_loop(module, Ternary(), first_batches(3))
+        assert capsys.readouterr().err.count("wait for a one-shot start") == count
+
+
 def test_frozen_tensors_and_the_modules_own_state_stay_as_they_are():
     class Counting(Net):
         steps = 0
