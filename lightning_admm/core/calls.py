@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from inspect import Parameter
+from inspect import Parameter, Signature
 from typing import Any
 
 import torch
@@ -107,14 +107,25 @@ def _misfit(model: nn.Module, batch: Any, failures: Mapping[Reading, Exception])
     ]
     if isinstance(batch, Mapping) and not set(batch) & set(signature.parameters):
         lines.append(f"  forward has a place for none of the keys {list(batch)}.")
+    elif isinstance(batch, Mapping) and (
+        lacking := [name for name in _required(signature) if name not in batch]
+    ):
+        lines.append(f"  It has no entry for {', '.join(lacking)}.")
     for reading, error in list(failures.items())[:_FAILURES_SHOWN]:
         args, kwargs = reading(batch)
         given = ", ".join([*map(outline, args), *(f"{key}={outline(v)}" for key, v in kwargs.items())])
         cause = str(error).strip().partition("\n")[0]
         lines.append(f"  forward({given}) raised {type(error).__name__}: {cause}")
-    return "\n".join(
-        [*lines, "Give each batch as a mapping from forward's names to the inputs that it takes."]
+    remedy = (
+        "Give each batch as a mapping from forward's names to tensors, with every input that the model needs "
+        "and in the shapes and dtypes that it takes."
     )
+    return "\n".join([*lines, remedy])
+
+
+def _required(signature: Signature) -> list[str]:
+    places = (p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+    return [place.name for place in places if place.default is Parameter.empty]
 
 
 def doubt_about(model: nn.Module, reading: Reading) -> str | None:
@@ -129,9 +140,11 @@ def doubt_about(model: nn.Module, reading: Reading) -> str | None:
             "labels, leave it out. If it belongs there, give the batch as a mapping."
         )
     if reading.is_partial:
+        count = 1 if reading.depth else reading.positions
+        kept = ", ".join(map(repr, reading.names)) or f"the first {count}"
         return (
-            f"{LEFT_OUT} {forward} takes, so the others were left out as labels. "
-            "If they are not labels, give only the model's inputs."
+            f"{LEFT_OUT} {forward} takes or runs with. It gets {kept}, and the others were left out as "
+            "labels. If they are not, check their names and shapes. If they are, give only the inputs."
         )
     return None
 

@@ -28,11 +28,11 @@ class Calls(Sequence[Call]):
         known: dict[str, Reading] = {}
         for index, stored in enumerate(self._batches):
             if (form := outline(batch := stored.load())) not in known:
-                known[form] = _only_reading(model, batch) or self._try(batch)
+                known[form] = _only_reading(model, batch) or self._try(index)
             self._readings.append(known[form])
             if any(x.layout == torch.strided and x.isnan().any() for x in tensors_in(known[form](batch))):
                 raise SetupError(f"Batch {index} holds NaN. Remove it, or repair its values.")
-        if doubt := next(filter(None, (doubt_about(model, reading) for reading in known.values())), None):
+        for doubt in dict.fromkeys(filter(None, (doubt_about(model, reading) for reading in known.values()))):
             warn(doubt)
 
     def __len__(self) -> int:
@@ -43,12 +43,16 @@ class Calls(Sequence[Call]):
 
     def check(self) -> None:
         """Refuse a batch that does not fit. Only those whose reading was in doubt have been tried."""
-        for stored in self._batches:
-            self._try(stored.load())
+        for index in range(len(self)):
+            self._try(index)
 
-    def _try(self, batch: Any) -> Reading:
-        with self.stage.running():
-            return reading_of(self._model, batch, self.stage.device)
+    def _try(self, index: int) -> Reading:
+        batch = self._batches[index].load()
+        try:
+            with self.stage.running():
+                return reading_of(self._model, batch, self.stage.device)
+        except SetupError as error:
+            raise SetupError(f"{error} This is batch {index}.") from error.__cause__
 
 
 def _only_reading(model: nn.Module, batch: Any) -> Reading | None:

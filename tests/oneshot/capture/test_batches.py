@@ -39,6 +39,7 @@ def test_labels_that_forward_cannot_take_are_left_out_aloud():
         ([torch.full((4, 12), 1e25)], "too large"),
         ((torch.ones(4, 12), torch.ones(4)), "one pair of inputs and labels"),
         ([{"image": torch.ones(4, 12)}], "none of the keys"),
+        ([torch.ones(4, 12), torch.ones(4, 11)], "This is batch 1"),
         (["text"], "A batch is a str"),
         (None, "batches is a NoneType"),
         ([torch.ones(1, 12)] * 5000, "more than 4096"),
@@ -62,6 +63,26 @@ def test_labels_under_a_key_are_left_out_and_those_in_an_optional_argument_are_n
         assert compress(Scaled(12, 4), [{"x": x, "labels": y}], Binary())[0].rows == 16
     with pytest.warns(ADMMWarning, match="optional argument 'scale'"):
         compress(Scaled(12, 4), [(x, y)], Binary())
+
+
+class Shifted(nn.Linear):
+    def forward(self, x, shift=0.0):
+        return super().forward(x) + shift
+
+
+def test_an_entry_that_only_a_later_batch_loses_is_left_out_aloud():
+    x = torch.randn(16, 12)
+    with pytest.warns(ADMMWarning) as caught:
+        compress(Shifted(12, 4), [(x, torch.ones(4)), (x, torch.ones(5))], Binary())
+    assert ["It gets the first 1," in str(warning.message) for warning in caught] == [False, True]
+
+
+def test_a_misspelt_key_shows_in_the_warning_or_the_error():
+    x = torch.randn(16, 12)
+    with pytest.warns(ADMMWarning, match="It gets 'x', and"):
+        compress(Shifted(12, 4), [{"x": x, "shfit": 1}], Binary())
+    with pytest.raises(SetupError, match="no entry for x"):
+        compress(Shifted(12, 4), [{"y": x, "shift": 1}], Binary())
 
 
 def test_a_mapping_that_names_every_tensor_needs_no_trial():
