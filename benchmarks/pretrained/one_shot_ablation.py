@@ -55,6 +55,7 @@ VARIANTS: dict[str, tuple[str, Callable]] = {
     "no-flatness": ("normal", partial(patch.object, hessian, "FLATNESS", 0)),
     "no-taps": ("normal", partial(patch.object, hessian.Hessian, "problem", _without_taps)),
     "high": ("high", nullcontext),
+    "high-no-doubling": ("high", partial(patch.object, solver, "_HIGH_EFFORT", 1)),
     "high-no-coupling": ("high", partial(patch.object, pipeline, "sampled_gradients", lambda *_: {})),
 }
 
