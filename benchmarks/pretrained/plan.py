@@ -11,7 +11,7 @@ HIGH_EFFORT = "compress:effort=high"
 IMAGE_AUTOROUND = "autoround:enable_alg_ext=true"
 CHOSEN = {
     "smollm2": {
-        "int4": "gptq awq autoround:iters=40,batch=2",
+        "int4": "gptq awq autoround:iters=200,batch=2,enable_alg_ext=true",
         "int3": "gptq awq autoround:iters=40,batch=2",
         "2:4": "sparsegpt",
     },
