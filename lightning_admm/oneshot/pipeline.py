@@ -55,7 +55,7 @@ def compress(
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
         effort: `"high"` also weighs each layer's errors by what they do to the model's predictions. That
-            needs backward passes, and two to three times as long.
+            needs backward passes, and two to four times as long.
         device: Where to compute, if not where the model is. One block's weights are there at a time.
         input_axes: From name patterns to the axes of a weight's inputs, where the batches do not show them.
         progress: Show on standard error how far the work is.
