@@ -172,9 +172,10 @@ class Calibration:
         self._siblings.finish(lambda target: is_uniform and self._is_simple(target))
 
     def _is_simple(self, target: Target) -> bool:
-        """Whether a target is one matrix with one product, whose outputs join no residual stream."""
+        """Whether a target is one matrix with one use, whose outputs join no residual stream."""
         is_matrix = self.forms.get(target) == Form(target.shape) and not target.layout.inputs
-        return is_matrix and self._products[target] == 1 and self.outlets[target].gain is None
+        is_used_once = self._products[target] == 1 and target not in self.looked_up
+        return is_matrix and is_used_once and self.outlets[target].gain is None
 
     def siblings(self, target: Target) -> list[Target]:
         """The targets right after this one for which `gather` would give the same rows."""

@@ -53,6 +53,15 @@ def test_a_layer_without_a_bias_keeps_the_mean_of_its_inputs(monkeypatch):
     check(model, correlated(128, 12).split(64), 3, monkeypatch)
 
 
+def test_a_table_that_feeds_the_shared_inputs_takes_its_turn_alone(monkeypatch):
+    def tied(m, tokens):
+        return nn.functional.linear(y := m.a(tokens).tanh(), m.a.weight) * m.b(y)
+
+    model = Wired(tied)
+    model.a, model.b, model.c = nn.Embedding(12, 12), nn.Linear(12, 12, bias=False), None
+    check(model, [torch.randint(12, (64,))], 2, monkeypatch)
+
+
 class OptionalMemory(Wired):
     def forward(self, x, memory=None):
         return self.b(y := self.a(x)) * self.c(y if memory is None else memory)
