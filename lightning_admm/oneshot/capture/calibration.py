@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -168,8 +168,8 @@ class Calibration:
             for target, form in self.forms.items()
         }
         # Batches with other arguments than the first may take other paths.
-        is_uniform = all(self._kind(index) == self._kind(0) for index in range(1, len(self.calls)))
-        self._siblings.finish(lambda target: is_uniform and self._is_simple(target))
+        is_uniform = cache(lambda: all(self._kind(i) == self._kind(0) for i in range(1, len(self.calls))))
+        self._siblings.finish(lambda target: self._is_simple(target) and is_uniform())
 
     def _is_simple(self, target: Target) -> bool:
         """Whether a target is one matrix with one use, whose outputs join no residual stream."""
