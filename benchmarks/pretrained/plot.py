@@ -24,8 +24,8 @@ def draw(rows: Iterable[Row], split: str, file: Path) -> None:
             return
         dense = fmean(column(cells[task, "dense"]["dense"], "accuracy").values())
         contenders = {
-            "lightning_admm, untuned": ("C0", [cell["auto"] for cell in own]),
-            "Best tuned peer": ("0.7", [cell[best(cell, PEERS, "accuracy")] for cell in own]),
+            "lightning_admm": ("C0", [cell["auto"] for cell in own]),
+            "Best peer": ("0.7", [cell[best(cell, PEERS, "accuracy")] for cell in own]),
         }
         for side, (label, (colour, runs)) in zip((-0.2, 0.2), contenders.items(), strict=True):
             lost = [dense - fmean(column(seeds, "accuracy").values()) for seeds in runs]
