@@ -1,16 +1,19 @@
 """Compress public pretrained models, with our methods and with published peers, and print the tables."""
 
 import argparse
+import logging
+import warnings
 from functools import cache, partial
 from pathlib import Path
 
 import torch
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from benchmarks.pretrained import plan
 from benchmarks.pretrained.plot import draw
 from benchmarks.pretrained.report import report
-from benchmarks.pretrained.trial import measure
-from benchmarks.records import once, read
+from benchmarks.pretrained.trial import Trial, measure
+from benchmarks.records import Row, read, run_shared
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -24,9 +27,18 @@ def main(arguments: list[str] | None = None) -> None:
         metavar="TASK/TARGET/METHOD",
         help="With wildcards. The method may be 'ours' or 'peers', or have options, as in gptq:damping=0.1.",
     )
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="Also the calibration sets.")
+    parser.add_argument(
+        "--seeds",
+        nargs="+",
+        type=int,
+        help="Also the calibration sets. The default is 0 1 2, and 0 alone for the runs of 400 steps.",
+    )
     parser.add_argument("--validation", action="store_true", help="Score on the validation data, to tune.")
-    parser.add_argument("--again", action="store_true", help="Also run what has a result, and replace it.")
+    parser.add_argument(
+        "--again",
+        action="store_true",
+        help="Also run what has a result, and replace it. Cached dense runs stay.",
+    )
     options = parser.parse_args(arguments)
     split, results = "validation" if options.validation else "test", options.out / "results.jsonl"
     try:
@@ -36,13 +48,18 @@ def main(arguments: list[str] | None = None) -> None:
     if options.data is None and not results.exists():
         parser.error(f"There is no {results} to report on. Give --data to run the benchmark.")
     task = cache(lambda name: plan.TASKS[name](name, options.data, options.out / "cache"))
-    for trial in trials if options.data else ():
-        run = partial(measure, task(trial.task), trial, options.out / "weights", again=options.again)
-        once(results, trial._asdict(), run, again=options.again)
+
+    def run(trial: Trial) -> Row:
+        return measure(task(trial.task), trial, options.out / "weights", again=options.again)
+
+    if options.data:
+        run_shared(results, [(trial._asdict(), partial(run, trial)) for trial in trials], again=options.again)
     print(report(read(results), split), end="")
     draw(read(results), split, options.out / "pretrained.png")
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", PossibleUserWarning)
     main()

@@ -3,6 +3,7 @@
 import io
 import math
 import tarfile
+import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from benchmarks.pretrained.one_shot import as_imagenet
-from benchmarks.pretrained.task import Batch, Labelled, Task, cached, logits_of, shuffled
+from benchmarks.pretrained.task import Batch, Labelled, Task, logits_of, shuffled
+from benchmarks.records import cached
 from lightning_admm import Int, Sparse, Ternary
 
 TARGETS = {"ternary": Ternary(), "int4": Int(4), "0.1": Sparse(density=0.1)}
@@ -76,6 +78,21 @@ class FineTuning(Task):
             optimizer.step()
             model.zero_grad()
 
+    def train_dense(self, model: nn.Module, seed: int) -> None:
+        self.train(model, self.optimizer(model), self.batches(self.steps, seed))
+
+    def dense_run(self, seed: int) -> tuple[dict[str, Tensor], float]:
+        """The tensors that this seed's run leaves without a constraint, and its CPU seconds. It runs once."""
+
+        def run() -> tuple[dict[str, Tensor], float]:
+            model = self.start(seed)
+            torch.manual_seed(seed)
+            began = time.process_time()
+            self.train_dense(model, seed)
+            return model.state_dict(), time.process_time() - began
+
+        return cached(self.cache / f"{self.name}-dense-{seed}.pt", run)
+
     def model(self) -> nn.Module:
         def adapted() -> dict[str, Any]:
             self.train(model, self.optimizer(model), self.batches(self.dense_steps, 1000, 32), factor=2)
@@ -98,7 +115,7 @@ class Sentiment(FineTuning):
         from transformers import AutoModelForSequenceClassification
 
         model = AutoModelForSequenceClassification.from_pretrained(self.checkpoint, num_labels=2)
-        model.bert.embeddings.requires_grad_(False)
+        model.base_model.embeddings.requires_grad_(False)
         return model
 
     def sentences(self, part: str, size: int) -> list[Labelled]:
@@ -151,13 +168,14 @@ def read_cifar(archive: Path, counts: dict[str, int]) -> dict[str, tuple[Tensor,
 class Cifar(FineTuning):
     """ResNet-18 at 64 pixels. The first convolution and the classifier stay dense."""
 
+    checkpoint = "resnet18.a1_in1k"
     pattern, size, validation_size = "layer*", 64, 1000
     steps, batch_size, rate, dense_steps = 60, 16, 5e-4, 200
 
     def pretrained(self) -> nn.Module:
         import timm
 
-        return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
+        return timm.create_model(self.checkpoint, pretrained=True, num_classes=10)
 
     @cached_property
     def parts(self) -> dict[str, tuple[Tensor, Tensor]]:

@@ -11,7 +11,8 @@ from PIL import Image
 from torch import Tensor, nn
 from torchvision.transforms import functional
 
-from benchmarks.pretrained.task import Batch, Labelled, Task, cached, shuffled
+from benchmarks.pretrained.task import Batch, Labelled, Task, shuffled
+from benchmarks.records import cached
 from lightning_admm import Constraint, Int, NofM
 
 

@@ -1,15 +1,24 @@
 """Our methods, and dense training as the reference."""
 
-from benchmarks.pretrained.fine_tuning import FineTuning
 from benchmarks.pretrained.task import Job
-from lightning_admm import Compression, compress
+from benchmarks.pretrained.transfer import Transfer
+from lightning_admm import ADMM, Compression, compress
 
 
 def one_shot(job: Job, **options: str) -> None:
     compress(job.model, job.calibration, job.constraints, progress=False, **options)
 
 
-def auto(job: Job, *, lr: float = 1) -> None:
+def auto(job: Job, **options: float) -> None:
+    (_by_callback if isinstance(job.task, Transfer) else _by_own_loop)(job, **options)
+
+
+def _by_callback(job: Job) -> None:
+    constraints = {f"network.{name}": constraint for name, constraint in job.constraints.items()}
+    job.task.fit(job.model, job.seed, [ADMM(constraints)])
+
+
+def _by_own_loop(job: Job, *, lr: float = 1) -> None:
     optimizer = job.task.optimizer(job.model, lr)
     compression = Compression(job.model.train(), optimizer, job.constraints, steps=job.task.steps)
     job.train(optimizer)
@@ -17,6 +26,4 @@ def auto(job: Job, *, lr: float = 1) -> None:
 
 
 def dense(job: Job) -> None:
-    """On a task without training, the dense model as it is."""
-    if isinstance(job.task, FineTuning):
-        job.train(job.task.optimizer(job.model))
+    """The model stays as it is. On a task with training, it has come from the dense run."""

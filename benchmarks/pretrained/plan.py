@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 
-from benchmarks.pretrained import fine_tuning, one_shot
+from benchmarks.pretrained import fine_tuning, one_shot, transfer
 from benchmarks.pretrained.trial import METHODS, OURS, PEERS, Trial, name_of
 
-TASKS = one_shot.TASKS | fine_tuning.TASKS
+TASKS = one_shot.TASKS | fine_tuning.TASKS | transfer.TASKS
 HIGH_EFFORT = "compress:effort=high"
 IMAGE_AUTOROUND = "autoround:enable_alg_ext=true"
 CHOSEN = {
@@ -35,7 +35,10 @@ CHOSEN = {
 def planned(task: str, target: str) -> list[str]:
     if target == "dense":
         return ["dense"]
-    return ["compress", "auto" if task in fine_tuning.TASKS else HIGH_EFFORT, *CHOSEN[task][target].split()]
+    if task in transfer.TASKS:
+        return ["auto", "after"]
+    ours = ["auto", "after"] if task in fine_tuning.TASKS else [HIGH_EFFORT]
+    return ["compress", *ours, *CHOSEN[task][target].split()]
 
 
 def _selected(pattern: str) -> Iterator[tuple[str, str, str]]:
@@ -56,7 +59,8 @@ def _selected(pattern: str) -> Iterator[tuple[str, str, str]]:
             yield from ((task, target, method) for method in methods)
 
 
-def trials(patterns: Sequence[str], seeds: Sequence[int], split: str) -> list[Trial]:
+def trials(patterns: Sequence[str], seeds: Sequence[int] | None, split: str) -> list[Trial]:
+    """One seed after another. Without `seeds`, each task has its planned ones."""
     chosen = []
     for pattern in patterns:
         if not (found := list(_selected(pattern))):
@@ -65,4 +69,6 @@ def trials(patterns: Sequence[str], seeds: Sequence[int], split: str) -> list[Tr
                 f"The tasks are {', '.join(TASKS)}, and the methods {', '.join(METHODS)}."
             )
         chosen += found
-    return [Trial(*cell, seed, split) for seed in seeds for cell in dict.fromkeys(chosen)]
+    cells = dict.fromkeys(chosen)
+    every = [Trial(*cell, seed, split) for cell in cells for seed in seeds or TASKS[cell[0]].seeds]
+    return sorted(every, key=lambda trial: trial.seed)

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean, stdev
 
-from benchmarks.pretrained import fine_tuning
+from benchmarks.pretrained import fine_tuning, transfer
 from benchmarks.pretrained.plan import HIGH_EFFORT, TASKS
 from benchmarks.pretrained.trial import PEERS, name_of
 from benchmarks.records import Row
@@ -97,24 +97,37 @@ def fine_tuning_lines(cells: Cells) -> Iterator[list[str]]:
         dense = cells.get((task, "dense"), {}).get("dense")
         if not (dense and "auto" in methods and (peer := best(methods, PEERS, "accuracy"))):
             continue
-        reference, ours, theirs, alone = (
+        reference, ours, theirs, alone, after = (
             column(runs, "accuracy")
-            for runs in (dense, methods["auto"], methods[peer], methods.get("compress", {}))
+            for runs in (dense, *(methods.get(name, {}) for name in ("auto", peer, "compress", "after")))
         )
         figures = [differences(reference, ours), differences(reference, theirs)]
         figures += [column(methods[method], "kl") for method in ("auto", peer)]
         every.append(figures)
-        leads = shown(differences(ours, theirs)), shown(differences(ours, alone))
+        leads = [shown(differences(ours, other)) for other in (theirs, alone, after)]
         yield [task, target, f"`{peer}`", *_compared(figures), *leads]
     if every:
         seeds = set.intersection(*(set(own) for figures in every for own in figures))
         sums = [{seed: sum(own[seed] for own in kind) for seed in seeds} for kind in zip(*every, strict=True)]
-        yield [f"Sum of {len(every)} cells", "", "", *_compared(sums), "", ""]
+        yield [f"Sum of {len(every)} cells", "", "", *_compared(sums), "", "", ""]
 
 
 def _compared(figures: list[Figures]) -> list[str]:
     lost, peer_lost, kl, peer_kl = figures
     return [shown(lost), shown(peer_lost), shown(ratios(lost, peer_lost)), shown(ratios(kl, peer_kl))]
+
+
+def transfer_lines(cells: Cells) -> Iterator[list[str]]:
+    """The callback beside dense training and then `compress`. "Seeds" counts those that both have."""
+    for (task, target), methods in cells.items():
+        if task not in transfer.TASKS or target == "dense":
+            continue
+        dense = cells.get((task, "dense"), {}).get("dense", {})
+        auto, after = methods.get("auto", {}), methods.get("after", {})
+        accuracies = [column(runs, "accuracy") for runs in (dense, auto, after)]
+        lead = differences(*accuracies[1:])
+        scores = [*map(shown, [*accuracies, lead]), *(shown(column(runs, "kl"), 4) for runs in (auto, after))]
+        yield [task, target, str(len(lead)), *scores, shown(time_ratios(auto, after))]
 
 
 def report(rows: Iterable[Row], split: str) -> str:
@@ -125,5 +138,8 @@ def report(rows: Iterable[Row], split: str) -> str:
     header = ["Task", "Target", "Ours", "Peer", "Seeds", "Ratio of KL", "Ratio of time"]
     text += table("One shot, ours over the peer's", header, one_shot_lines(cells))
     header = ["Task", "Target", "Best peer", "Points lost, ours", "The peer's", "Ratio", "Ratio of KL"]
-    header += ["Lead over the peer", "Lead over `compress`"]
-    return text + table('Fine-tuning with `"auto"`', header, fine_tuning_lines(cells))
+    header += ["Lead over the peer", "Lead over `compress` alone", "Lead over dense, then `compress`"]
+    text += table('Fine-tuning with `"auto"`', header, fine_tuning_lines(cells))
+    header = ["Task", "Target", "Seeds", "Dense", "`auto`", "`after`", "`auto` − `after`"]
+    header += ["KL of `auto`", "KL of `after`", "Time, `auto` over `after`"]
+    return text + table("Transfer learning", header, transfer_lines(cells))

@@ -1,29 +1,18 @@
 """What every task has: a dense model, the layers to compress, calibration data and scores."""
 
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from benchmarks.records import cached
 from lightning_admm import Constraint
 
 Batch = dict[str, Tensor]
 """The keyword arguments of a model's `forward`."""
 Labelled = tuple[Batch, Tensor]
-
-
-def cached(file: Path, make: Callable[[], Any]) -> Any:
-    """What `make` gives, from the file if it is there. Another process sees a whole file or none."""
-    if not file.exists():
-        file.parent.mkdir(parents=True, exist_ok=True)
-        unfinished = file.with_suffix(f".{os.getpid()}")
-        torch.save(make(), unfinished)
-        unfinished.replace(file)
-    return torch.load(file, mmap=True)
 
 
 def logits_of(model: nn.Module, batch: Batch) -> Tensor:
@@ -42,6 +31,8 @@ class Task:
     pattern: str
     """Names the linear layers and convolutions to compress."""
     targets: dict[str, Constraint]
+    seeds: tuple[int, ...] = (0, 1, 2)
+    """Those that the plan runs."""
 
     def __init__(self, name: str, data: Path, cache: Path) -> None:
         self.name, self.data, self.cache = name, data, cache
@@ -49,6 +40,18 @@ class Task:
     def model(self) -> nn.Module:
         """A fresh copy of the dense model, in evaluation mode."""
         raise NotImplementedError
+
+    def start(self, seed: int) -> nn.Module:
+        """The model that every method gets with this seed."""
+        return self.model()
+
+    def reference(self, seed: int) -> nn.Module:
+        """The model from whose predictions KL is taken."""
+        return self.model()
+
+    def predictions_file(self, split: str, seed: int) -> Path:
+        """Where the reference's predictions are kept."""
+        return self.cache / f"{self.name}-{split}.pt"
 
     def calibration(self, seed: int) -> list[Batch]:
         raise NotImplementedError
@@ -64,15 +67,21 @@ class Task:
             if isinstance(layer, nn.Linear | nn.Conv2d) and fnmatchcase(name, self.pattern)
         }
 
-    @torch.no_grad()
-    def score(self, model: nn.Module, split: str) -> dict[str, float]:
-        """The KL divergence from the dense model and the loss, in nats a prediction, and the metric."""
+    def constraints(self, model: nn.Module, target: str) -> dict[str, Constraint]:
+        """By the weights' names. The target "dense" has none."""
+        names = () if target == "dense" else self.layers(model)
+        return {f"{name}.weight": self.targets[target] for name in names}
+
+    def score(self, model: nn.Module, split: str, seed: int = 0) -> dict[str, float]:
+        """The KL divergence from the reference and the loss, in nats a prediction, and the metric."""
         batches = list(self.held_out(split))
 
+        @torch.no_grad()
         def predictions(model: nn.Module) -> Iterable[Tensor]:
-            return (logits_of(model, batch).flatten(0, -2).log_softmax(1) for batch, _ in batches)
+            for batch, _ in batches:
+                yield logits_of(model, batch).flatten(0, -2).log_softmax(1)
 
-        dense = cached(self.cache / f"{self.name}-{split}.pt", lambda: list(predictions(self.model())))
+        dense = cached(self.predictions_file(split, seed), lambda: list(predictions(self.reference(seed))))
         columns = []
         for own, expected, (_, labels) in zip(predictions(model.eval()), dense, batches, strict=True):
             divergences = (expected.exp() * (expected - own)).sum(1)
@@ -88,10 +97,10 @@ class Job:
     """What a method gets. It changes `model` in place."""
 
     def __init__(self, task: Task, target: str, seed: int) -> None:
-        self.task, self.seed, self.model = task, seed, task.model()
+        self.task, self.seed, self.model = task, seed, task.start(seed)
         self.layers, self.calibration = task.layers(self.model), task.calibration(seed)
         self.constraint = task.targets.get(target)
-        self.constraints = {f"{name}.weight": self.constraint for name in self.layers}
+        self.constraints = task.constraints(self.model, target)
 
     def train(self, optimizer: torch.optim.Optimizer) -> None:
         """The run of a fine-tuning task, with this seed's batches."""

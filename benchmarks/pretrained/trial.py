@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.pretrained.task import Job, Task, cached
+from benchmarks.pretrained.fine_tuning import FineTuning
+from benchmarks.pretrained.task import Job, Task
+from benchmarks.records import LAST_BATCHES, cached
 from lightning_admm import Constraint, Int, Ternary
 
-OURS = {"compress": "ours:one_shot", "auto": "ours:auto"}
+OURS = {"compress": "ours:one_shot", "auto": "ours:auto", "after": "ours:one_shot"}
 PEERS = {
     "gptq": "peers.llm_compressor:gptq",
     "awq": "peers.llm_compressor:awq",
@@ -28,6 +30,8 @@ PEERS = {
     "gmp": "peers.training:gradual_magnitude",
 }
 METHODS = OURS | PEERS | {"dense": "ours:dense"}
+FROM_DENSE_RUN = ("dense", "after")
+"""On a task with training, these begin where the dense run ends, and its seconds count as theirs."""
 
 
 class Trial(NamedTuple):
@@ -77,11 +81,15 @@ def is_feasible(weights: list[Tensor], constraint: Constraint) -> bool:
 def _run(task: Task, trial: Trial) -> tuple[dict[str, Tensor], float]:
     """The values of the dense model's tensors after the method, and its CPU seconds."""
     method, job = load_method(trial.method), Job(task, trial.target, trial.seed)
-    names = list(job.model.state_dict())
+    names, earlier = list(job.model.state_dict()), 0.0
+    if isinstance(task, FineTuning) and name_of(trial.method) in FROM_DENSE_RUN:
+        trained, earlier = task.dense_run(trial.seed)
+        job.model.load_state_dict(trained)
+        job.calibration = [batch for batch, _ in task.batches(task.steps, trial.seed)[-LAST_BATCHES:]]
     torch.manual_seed(trial.seed)
     began = time.process_time()
     method(job)
-    seconds, state = time.process_time() - began, job.model.state_dict()
+    seconds, state = earlier + time.process_time() - began, job.model.state_dict()
     return {name: state[name] for name in names}, seconds
 
 
@@ -90,12 +98,15 @@ def measure(task: Task, trial: Trial, kept: Path, *, again: bool = False) -> dic
     run, file = partial(_run, task, trial), kept / f"{'-'.join(map(str, trial[:4])).replace(':', '_')}.pt"
     if again:
         file.unlink(missing_ok=True)
-    is_kept = name_of(trial.method) not in OURS and (trial.split == "validation" or file.exists())
+    is_kept = name_of(trial.method) in PEERS and (trial.split == "validation" or file.exists())
     state, seconds = cached(file, run) if is_kept else run()
     model = task.model()
     model.load_state_dict(state)
-    weights = [layer.weight.detach() for layer in task.layers(model).values()]
-    if trial.method != "dense" and not is_feasible(weights, task.targets[trial.target]):
-        raise RuntimeError(f"{trial.method} left weights outside {task.targets[trial.target]}.")
+    constraints = task.constraints(model, trial.target)
+    for constraint in {id(own): own for own in constraints.values()}.values():
+        if not is_feasible(
+            [state[name] for name, own in constraints.items() if own is constraint], constraint
+        ):
+            raise RuntimeError(f"{trial.method} left weights outside {constraint}.")
     cost = {"seconds": round(seconds, 1), "cpu": torch.backends.cpu.get_cpu_capability()}
-    return task.score(model, trial.split) | cost
+    return task.score(model, trial.split, trial.seed) | cost
