@@ -50,7 +50,7 @@ def peers_of(cell: Cell) -> list[str]:
 def comparison(seed: int) -> Iterator[Trial]:
     for task, target, condition in CELLS:
         yield Trial(task, "dense", "dense", seed, condition)
-        for method in ["auto", *peers_of((task, target, condition))]:
+        for method in ["auto", "after", *peers_of((task, target, condition))]:
             yield Trial(task, target, method, seed, condition)
 
 

@@ -16,6 +16,7 @@ Results = dict[Trial, dict[str, float]]
 KINDS = {"Grids": GRIDS, "Sparsity": SPARSITIES}
 NAMES = {
     "auto": "Ours",
+    "after": "Dense, then `compress`",
     "ste": "torchao STE",
     "parq": "torchao PARQ",
     "brevitas": "Brevitas",

@@ -3,6 +3,7 @@
 import math
 import tempfile
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,11 +13,12 @@ import lightning as L
 import torch
 from torch import Tensor, nn
 
+from benchmarks.records import LAST_BATCHES, cached, lock_of
 from benchmarks.training import datasets
 from benchmarks.training.contender import Contender, constraint_for
 from benchmarks.training.methods import METHODS
 from benchmarks.training.tasks import TASKS
-from lightning_admm import ADMMMixin, load_packed, save_packed
+from lightning_admm import ADMMMixin, compress, load_packed, save_packed
 
 BATCH = 128
 CONDITIONS = ("standard", "sgd", "constant", "scratch", "one-epoch", "fine-tuning")
@@ -29,6 +31,7 @@ class Trial:
 
     "fine-tuning" changes two: it has few samples, and a tenth of the learning rate.
     A method is written `name`, `name:setting`, or with `*3` for three times the weights' learning rate.
+    The method `after` is the dense run of the same condition, and then `compress` on its last batches.
     """
 
     task: str
@@ -105,23 +108,45 @@ def starting_point(trial: Trial, data: datasets.Pair, cache: Path) -> nn.Module:
     torch.manual_seed(trial.seed)
     network = task.network()
     if trial.condition != "scratch":
-        if not file.exists():
-            dense = replace(trial, method="dense", condition="standard", seed=trial.seed + 1000)
-            train(network, dense, data, task.dense_epochs)
-            save_packed(network, file)
+        with lock_of(file):
+            if not file.exists():
+                dense = replace(trial, method="dense", condition="standard", seed=trial.seed + 1000)
+                train(network, dense, data, task.dense_epochs)
+                save_packed(network, file)
         network.load_state_dict(load_packed(file))
     return network
+
+
+def run(network: nn.Module, trial: Trial, data: datasets.Pair, epochs: int, cache: Path) -> float:
+    """Apply the trial's method, and give its CPU seconds. `dense` and `after` share one cached dense run."""
+
+    def trained(method: str) -> tuple[dict[str, Tensor], float]:
+        began = time.process_time()
+        train(network, replace(trial, method=method), data, epochs)
+        return network.state_dict(), time.process_time() - began
+
+    if trial.method not in ("dense", "after"):
+        return trained(trial.method)[1]
+    file = cache / f"{trial.task}-{trial.split}-{trial.seed}-{trial.condition}-dense.pt"
+    state, seconds = cached(file, lambda: trained("dense"))
+    network.load_state_dict(state)
+    if trial.method == "dense":
+        return seconds
+    batches = Batches(data, trial.seed)
+    last = deque((inputs for _ in range(epochs) for inputs, _ in batches), LAST_BATCHES)
+    began = time.process_time()
+    compress(network, last, constraint_for(trial.target), progress=False)
+    return seconds + time.process_time() - began
 
 
 def measure(trial: Trial, folder: Path, cache: Path) -> dict[str, float]:
     task = TASKS[trial.task]
     training, scoring = datasets.load(folder, task.data, trial.split)
-    network, began = starting_point(trial, training, cache), time.process_time()
+    network = starting_point(trial, training, cache)
     if trial.condition == "fine-tuning":
         training = training[0][:FEW_SAMPLES], training[1][:FEW_SAMPLES]
     epochs = {"one-epoch": 1, "fine-tuning": EPOCHS_ON_FEW}.get(trial.condition, task.epochs)
-    train(network, trial, training, epochs)
-    seconds, bare = time.process_time() - began, task.network()
+    seconds, bare = run(network, trial, training, epochs, cache), task.network()
     with tempfile.TemporaryDirectory() as scratch:
         size = save_packed(network, Path(scratch) / "net.safetensors").file_bytes
         bare.load_state_dict(load_packed(Path(scratch) / "net.safetensors"))
