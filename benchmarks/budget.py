@@ -1,13 +1,15 @@
 """`ByteBudget` beside single settings for all layers, at the file sizes of binary and of 2-bit weights.
 
 The single settings are the plain grid, and global sparsity with 2 or 3 bits at the density that fills
-the same bytes. Every method starts from the same dense network.
+the same bytes. Every method starts from the same dense network. The mode `after` takes the steps of
+`training` without a constraint, and then calls `compress` on the last batches.
 """
 
 import copy
 import itertools
 import logging
 import warnings
+from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ import lightning as L
 import torch
 from torch import Tensor, nn
 
-from benchmarks.records import once, parser_for
+from benchmarks.records import LAST_BATCHES, once, parser_for
 from benchmarks.training import datasets
 from benchmarks.training.tasks import TASKS
 from lightning_admm import ADMM, ADMMMixin, Binary, ByteBudget, Constraint, Joint, Sparse, Uniform, compress
@@ -26,6 +28,7 @@ from lightning_admm.storage import measure
 STEPS, BATCH = 800, 128
 SIZES = {"binary": Binary(), "2-bit": Uniform(2)}
 METHODS = ("budget", "grid", "sparse-2", "sparse-3")
+MODES = ("one-shot", "training", "after")
 
 
 class Learner(ADMMMixin, L.LightningModule):
@@ -45,10 +48,15 @@ class Learner(ADMMMixin, L.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def train(model: Learner, data: datasets.Pair, seed: int, *callbacks: L.Callback) -> None:
+def batches(data: datasets.Pair, seed: int, first: int = 0) -> Iterator[datasets.Pair]:
+    """Those of this seed's run, from the step `first` on. A negative step counts from the end."""
     picks = torch.randint(len(data[0]), (STEPS, BATCH), generator=torch.Generator().manual_seed(seed))
+    return ((data[0][rows], data[1][rows]) for rows in picks[first:])
+
+
+def train(model: Learner, data: datasets.Pair, seed: int, *callbacks: L.Callback) -> None:
     trainer = L.Trainer(accelerator="cpu", max_steps=STEPS, callbacks=list(callbacks), barebones=True)
-    trainer.fit(model.train(), ((data[0][rows], data[1][rows]) for rows in picks))
+    trainer.fit(model.train(), batches(data, seed))
 
 
 @cache
@@ -56,6 +64,13 @@ def dense_model(task: str, seed: int, folder: Path, split: str) -> Learner:
     torch.manual_seed(seed)
     model = Learner(TASKS[task].network())
     train(model, datasets.load(folder, TASKS[task].data, split)[0], seed + 1000)
+    return Learner(model.network)
+
+
+@cache
+def dense_run(task: str, seed: int, folder: Path, split: str) -> Learner:
+    model = copy.deepcopy(dense_model(task, seed, folder, split))
+    train(model, datasets.load(folder, TASKS[task].data, split)[0], seed)
     return Learner(model.network)
 
 
@@ -81,13 +96,17 @@ def trial(
     training, scoring = datasets.load(folder, TASKS[task].data, split)
     dense = dense_model(task, seed, folder, split)
     limit = projected_bytes(dense, SIZES[size])
+    calibration = training[0][:2048].split(512)
+    if mode == "after":
+        dense = dense_run(task, seed, folder, split)
+        calibration = [inputs for inputs, _ in batches(training, seed, -LAST_BATCHES)]
 
     def under(constraint: Constraint) -> Learner:
         model = copy.deepcopy(dense)
         if mode == "training":
             train(model, training, seed, ADMM(constraint))
         else:
-            compress(model, training[0][:2048].split(512), constraint, progress=False)
+            compress(model, calibration, constraint, progress=False)
         return model
 
     if method in ("budget", "grid"):
@@ -108,9 +127,7 @@ def trial(
 
 def main() -> None:
     parser = parser_for(__doc__, "budget")
-    parser.add_argument(
-        "--modes", nargs="+", choices=("one-shot", "training"), default=["one-shot", "training"]
-    )
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["fashion-mlp", "fashion-cnn"])
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
