@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_admm.core import shards
 from lightning_admm.core.copies import copied, tensors_in
+from lightning_admm.core.modes import evaluation_mode
 from lightning_admm.core.readings import (
     Call,
     Reading,
@@ -157,13 +158,7 @@ def inputs_of(model: nn.Module, batch: Any) -> tuple[Call, str | None]:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Each module's mode and the CPU's random state come back."""
-    modes = [(module, module.training) for module in model.modules()]
-    try:
-        model.eval()
-        with torch.random.fork_rng(devices=[]), torch.no_grad():
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
+def evaluating(model: nn.Module, *, merge: bool = False) -> Iterator[None]:
+    """`evaluation_mode` without gradients. Each module's mode and the CPU's random state come back."""
+    with torch.random.fork_rng(devices=[]), evaluation_mode(model, merge=merge), torch.no_grad():
+        yield

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_admm.core.calls import check_model, evaluating, inputs_of
 from lightning_admm.core.copies import copied, tensors_in
+from lightning_admm.core.modes import adapters_in, modes_of, set_modes
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.training.randomness import same_random_state
 from lightning_admm.width import graph, layers
@@ -43,6 +44,9 @@ def remove_channels(model: _Model, example: Any) -> _Model:
         # A tensor that a step has left in an attribute cannot be copied with its graph.
         left = (v for layer in model.modules() for v in vars(layer).values() if isinstance(v, Tensor))
         narrow = copy.deepcopy(model, {id(v): v.detach().clone() for v in left if not v.is_leaf})
+        # Only an adapter that is not merged shows which channels its own matrices share.
+        modes = modes_of(narrow)
+        set_modes(narrow, dict.fromkeys(adapters_in(narrow), True))
         call, doubt = inputs_of(narrow, example)
         if doubt:
             warn(doubt)
@@ -72,6 +76,7 @@ def remove_channels(model: _Model, example: Any) -> _Model:
                     f"Without its zero channels, {type(model).__name__} gives other outputs on the example. "
                     "Look for a step of forward that depends on the width, and map its layer to None."
                 )
+        set_modes(narrow, modes)
     return narrow
 
 

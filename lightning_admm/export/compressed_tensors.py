@@ -21,6 +21,7 @@ from safetensors import SafetensorError
 from torch import Tensor, nn
 
 from lightning_admm.constraints import QuantizedTensor
+from lightning_admm.core.modes import adapters_in
 from lightning_admm.core.patterns import listing
 from lightning_admm.errors import SetupError
 from lightning_admm.export.packable import Scheme, packable_layers
@@ -198,3 +199,12 @@ def _check_that_it_opens(model: Any, draft: Path) -> None:
         ) from error
     if lost := sorted(map(str, [*report["missing_keys"], *report["mismatched_keys"]])):
         raise SetupError(f"transformers would not find {listing(lost)} in the folder. {remedy}")
+    adapters = adapters_in(model) if report["unexpected_keys"] else {}
+    unmerged = [name for name, module in model.named_modules() if module in adapters and module.training]
+    if lost := [
+        name for name in unmerged if any(k.startswith(f"{name}.") for k in report["unexpected_keys"])
+    ]:
+        raise SetupError(
+            f"transformers would open {listing(lost)} without its adapter, which is merged only in "
+            "evaluation mode. Call eval() on the model before you compress and export it."
+        )

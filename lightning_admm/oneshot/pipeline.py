@@ -50,7 +50,8 @@ def compress(
     may change. After an error, nothing has.
 
     Args:
-        model: Any module. It runs in evaluation mode, and stays where it is. Frozen weights count too.
+        model: Any module. It runs in evaluation mode, and keeps its modes and its device. Frozen weights
+            count too.
         batches: A few batches of typical inputs, read once. Each is what `forward` takes, or a tuple,
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
@@ -154,6 +155,7 @@ def _all_or_nothing(
     try:
         report = _compress(calibration, groups, effort, progress)
         _warn_about(report)
+        _warn_about_adapters(calibration)
     except BaseException:
         calibration.restore()
         raise
@@ -198,6 +200,17 @@ def _sample(calibration: Calibration, progress: bool) -> dict[Target, list[Store
     targets = [target for target in calibration.forms if target not in calibration.looked_up]
     indices = tracked(range(len(calibration.calls)), "Probing", progress, lambda index: f"batch {index}")
     return sampled_gradients(calibration, targets, indices) if targets else {}
+
+
+def _warn_about_adapters(calibration: Calibration) -> None:
+    modes = {id(w): module.training for module, weights in calibration.adapters.items() for w in weights}
+    for training, mode, other in (True, "training", "eval()"), (False, "evaluation", "train()"):
+        if names := [t.name for t in calibration.targets if modes.get(id(t.parameter)) == training]:
+            warn(
+                f"{listing(names)} meets its constraint only in {mode} mode, as its module rewrites it in "
+                f"{other}, like an adapter that merges itself. Save the model before you call {other}, and "
+                f"load the file in {mode} mode. For both modes, merge the adapter for good, or never."
+            )
 
 
 def _warn_about(report: Sequence[LayerReport]) -> None:

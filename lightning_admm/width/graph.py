@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import reduce
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -98,6 +98,19 @@ def candidates(model: nn.Module, run: Run) -> tuple[list[Tie], dict[str, str]]:
     return ties, whole
 
 
+@contextmanager
+def _keeping_modes(model: nn.Module) -> Iterator[None]:
+    """Torch-Pruning calls `eval()`, which would merge adapters. The model has the right modes already."""
+    own = vars(model).get("eval")
+    vars(model)["eval"] = lambda: model
+    try:
+        yield
+    finally:
+        del vars(model)["eval"]
+        if own is not None:
+            vars(model)["eval"] = own
+
+
 class _Graph:
     def __init__(self, model: nn.Module, run: Run) -> None:
         import torch_pruning
@@ -130,7 +143,7 @@ class _Graph:
                 failures.append(error)
                 return []
 
-        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"), _keeping_modes(model):
             with suppress(
                 *_BAD_GUESSES
             ):  # it stops mapping places at the first node whose sizes it cannot tell

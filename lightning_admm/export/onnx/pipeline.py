@@ -8,6 +8,8 @@ from typing import Any
 from torch import nn
 
 from lightning_admm.core.calls import check_model, evaluating
+from lightning_admm.core.modes import adapters_in
+from lightning_admm.core.targets import known_grids
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
 
@@ -51,7 +53,10 @@ def export_onnx(
     from lightning_admm.export.onnx.conversion import convert
 
     model = getattr(model, "_orig_mod", model)
-    with evaluating(model):
+    # Merging an adapter would take its weight off the grid.
+    grids = known_grids()
+    merge = not any(w.data_ptr() in grids for weights in adapters_in(model).values() for w in weights)
+    with evaluating(model, merge=merge):
         data, problems, agreement = convert(model, example, batch_axis, dynamic_shapes, calibration)
     try:
         with atomic_write(path) as file:

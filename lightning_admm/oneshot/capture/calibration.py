@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_flatten
 
 from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import Layout, widen
+from lightning_admm.core.modes import adapters_in, holders_in, set_modes
 from lightning_admm.core.targets import Target, known_grids
 from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
@@ -84,6 +85,7 @@ class Calibration:
         looked_up: Those of them that serve as an embedding table.
         vectors: By their ids, the model's biases, statistics and other vectors that may be adjusted.
         outlets: Where the outputs of those in `forms` go.
+        adapters: The modules that rewrite parameters when their mode changes, with those parameters.
         cache: The outputs of the modules that are done. Clear it to go through the layers once more.
     """
 
@@ -104,6 +106,8 @@ class Calibration:
         self._siblings = Siblings()
         self.targets, self._paddings = targets, dict[int, Padding]()
         self.cache = OutputCache(model, scratch)
+        self.adapters, self._holders = adapters_in(model), holders_in(model)
+        self._caching: dict[nn.Module, None] = {}
         self._discover(targets)
 
     def run(self, index: int, model: Callable[..., Any] | None = None) -> Any:
@@ -202,8 +206,19 @@ class Calibration:
         if target not in self._changed:
             self._dense[id(target.parameter)] = self.scratch.store(target.x)
             self._changed.append(target)
+            # A weight that is in no product may reach the passes through its module's cache.
+            holder, is_seen = (
+                self._holders.get(target.parameter),
+                target in self.forms or self._is_embedding(target),
+            )
+            if holder is not None and holder not in self.adapters and not is_seen:
+                self._caching[holder] = None
         target.assign(weights)
         self.calls.stage.clear()
+
+    def _is_embedding(self, target: Target) -> bool:
+        tables = (module.weight for module in self.model.modules() if type(module) is nn.Embedding)
+        return target in self.looked_up and any(table is target.parameter for table in tables)
 
     def restore(self) -> None:
         """Undo every `assign` and `adjust`. A weight that came with codes gets those back too."""
@@ -251,6 +266,11 @@ class Calibration:
                         lost = lost * (lost.norm(dim=2, keepdim=True) < rows.norm(dim=2, keepdim=True))
                 yield Rows(rows, lost, part, owed)
 
+    def _drop_module_caches(self) -> None:
+        """The last pass may have filled them from the other network's weights."""
+        for module in self._caching:
+            set_modes(module, {})
+
     def _uses(self, target: Target, index: int, *, dense: bool) -> list[_Product]:
         """A target's products in one pass, with their inputs."""
         found: list[_Product] = []
@@ -278,6 +298,7 @@ class Calibration:
             found[:] = [own._replace(stream=_real_rows(total(), own.real, own.use)) for own in found]
             raise _Seen
 
+        self._drop_module_caches()
         given = [target], note, self._dense if dense else None
         watch = Follower(*given, joined) if is_followed else Watch(*given)
         with suppress(_Seen), padding.marking(), self.cache.playing((index, dense), settled=dense), watch:
