@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from lightning_admm.core import shards
 from lightning_admm.core.copies import copied, tensors_in
 from lightning_admm.core.modes import evaluation_mode
+from lightning_admm.core.randomness import same_random_state
 from lightning_admm.core.readings import (
     Call,
     Reading,
@@ -25,6 +26,7 @@ from lightning_admm.errors import SetupError
 LEFT_OUT = "A batch has more entries than"
 """How the warning about labels that were left out begins."""
 
+_CPU = torch.device("cpu")
 _ENTRIES_SHOWN = 6
 _FAILURES_SHOWN = 3
 
@@ -73,7 +75,7 @@ def reading_of(model: nn.Module, batch: Any, device: torch.device | None) -> Rea
 
     def run(reading: Reading) -> Any:
         args, kwargs = copied(reading(batch), device)
-        with torch.random.fork_rng(devices=[]):
+        with same_random_state(device or _CPU):
             return model(*args, **kwargs)
 
     signature, failures = signature_of(model), dict[Reading, Exception]()
@@ -159,6 +161,6 @@ def inputs_of(model: nn.Module, batch: Any) -> tuple[Call, str | None]:
 
 @contextmanager
 def evaluating(model: nn.Module, *, merge: bool = False) -> Iterator[None]:
-    """`evaluation_mode` without gradients. Each module's mode and the CPU's random state come back."""
-    with torch.random.fork_rng(devices=[]), evaluation_mode(model, merge=merge), torch.no_grad():
+    """`evaluation_mode` without gradients. Each module's mode and the CPU's random generators come back."""
+    with same_random_state(_CPU), evaluation_mode(model, merge=merge), torch.no_grad():
         yield

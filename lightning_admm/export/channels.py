@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from lightning_admm.core.calls import check_model, evaluating, inputs_of
 from lightning_admm.core.copies import copied, tensors_in
 from lightning_admm.core.modes import adapters_in, modes_of, set_modes
+from lightning_admm.core.randomness import same_random_state
 from lightning_admm.errors import SetupError, warn
-from lightning_admm.training.randomness import same_random_state
 from lightning_admm.width import graph, layers
 from lightning_admm.width.bound import explained
 from lightning_admm.width.ties import Tie, Ties

@@ -20,6 +20,7 @@ UNSEEN = "not calibrated: no batch reached it in a product with its inputs"
 SILENT = "not calibrated: its inputs were all zero"
 AFFORDED = "left as it is: the budget has room for it"
 SCARCE = "fewer rows than inputs"
+NOISY = "no dense targets: its inputs do not repeat"
 PARTLY = "not calibrated in some experts or slices: no batch reached those"
 
 _SILENT_ARGUMENTS = re.compile(
@@ -54,7 +55,8 @@ def compress_layer(
         if (offset := calibration.offset(target)) is not None:
             calibration.adjust(offset, offset + outlet.sign * problem.intercept(solution).to(offset.device))
         calibration.assign(target, target.part(y) if isinstance(y, Tensor) else y)
-        note = PARTLY if not counts.all() else SCARCE if rows < problem.best.shape[2] else ""
+        note = SCARCE if rows < problem.best.shape[2] else ""
+        note = PARTLY if not counts.all() else NOISY if calibration.is_noisy(target) else note
     else:
         calibration.assign(target, next(Group(constraint, [target]).quantize([target.x])))
         rows, error, note = 0, None, _reason(calibration, target)

@@ -16,6 +16,7 @@ from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, as_rules, listing, resolve
+from lightning_admm.core.randomness import same_random_state
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, check_choice, warn
 from lightning_admm.oneshot import layers
@@ -108,6 +109,7 @@ def _calibrated(
     with (
         torch.inference_mode(is_inference),
         eager("force_eager"),
+        same_random_state(stage.device or torch.device("cpu")),
         evaluating(model),
         Scratch() as scratch,
         stage.hosting(),
@@ -220,6 +222,12 @@ def _warn_about(report: Sequence[LayerReport]) -> None:
                 f"{listing(names)} could only be projected, which loses more accuracy. It is {reason}. "
                 "Give batches that reach it, or map it to None."
             )
+    if names := [row.name for row in report if row.note == layers.NOISY]:
+        warn(
+            f"The inputs of {listing(names)} do not repeat from one pass of a batch to the next, so they "
+            "cannot make up for the errors of earlier layers. In evaluation mode, let forward keep no state, "
+            "and draw any random numbers from the global generators of torch, NumPy or Python."
+        )
     if names := [row.name for row in report if not row.density]:
         warn(
             f"Every weight of {listing(names)} is zero, so no signal passes there. Loosen the constraint, or "

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_flatten
 from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import Layout, widen
 from lightning_admm.core.modes import adapters_in, holders_in, set_modes
+from lightning_admm.core.randomness import seed_all
 from lightning_admm.core.targets import Target, known_grids
 from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
@@ -23,6 +24,7 @@ from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.cache import OutputCache
 from lightning_admm.oneshot.capture.outlets import Follower, Outlet
 from lightning_admm.oneshot.capture.padding import Padding
+from lightning_admm.oneshot.capture.repeats import Noise, Sample
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
 from lightning_admm.oneshot.capture.siblings import Siblings
 from lightning_admm.oneshot.capture.uses import Form, Use
@@ -65,6 +67,12 @@ def _real_rows(x: Tensor, real: Tensor | None, use: Use) -> Tensor:
     return x if real is None or use.unfold else x.reshape(-1, x.shape[-1])[real.to(x.device)]
 
 
+def _fed_rows(target: Target, x: Tensor, real: Tensor | None, use: Use) -> Tensor:
+    """`_real_rows`, without the zeros that some routers send in place of no row."""
+    x = _real_rows(x, real, use)
+    return x.reshape(-1, x.shape[-1])[x.any(-1).flatten()] if target.layout.inputs and not use.unfold else x
+
+
 class _Product(NamedTuple):
     """A product's inputs and the groups that they feed. Only a convolution's still hold their padding."""
 
@@ -103,6 +111,9 @@ class Calibration:
         self._grids = known_grids()
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
+        self._samples: dict[Target, Sample] = {}
+        self._noise: dict[Target, Noise] = {}
+        self._has_false_alarms = False
         self._siblings = Siblings()
         self.targets, self._paddings = targets, dict[int, Padding]()
         self.cache = OutputCache(model, scratch)
@@ -111,10 +122,10 @@ class Calibration:
         self._discover(targets)
 
     def run(self, index: int, model: Callable[..., Any] | None = None) -> Any:
-        """The outputs for a batch. A model that draws random numbers draws the same ones each time."""
+        """The outputs for a batch. The global generators give the same numbers each time."""
         with torch._C.DisableTorchFunction():
             args, kwargs = self.calls[index]
-        torch.default_generator.manual_seed(index)
+            seed_all(index, self.calls.stage.device or torch.device("cpu"))
         with self.calls.stage.running():
             return (self.model if model is None else model)(*args, **kwargs)
 
@@ -122,7 +133,8 @@ class Calibration:
         """The padding of a batch. One that is like the first is searched only if masks may come with it."""
         if index not in self._paddings:
             is_plain = index > 0 and not self.padding(0).may_have_masks and self._kind(index) == self._kind(0)
-            search = partial(Padding.find, self.model, self.targets, partial(self.run, index))
+            noisy = next((known.noisy for known in self._paddings.values() if known.noisy is not None), None)
+            search = partial(Padding.find, self.model, self.targets, partial(self.run, index), noisy)
             self._paddings[index] = self.padding(0) if is_plain else search()
         return self._paddings[index]
 
@@ -142,6 +154,7 @@ class Calibration:
             products.setdefault(target, []).extend(use.bare() for use in uses)
             if index == 0:
                 self._fingerprints.setdefault(target, fingerprint := _fingerprint(uses[0].inputs))
+                self._samples.setdefault(target, Sample(target)).note_inputs(uses)
                 self._siblings.note(target, uses, fingerprint)
                 # How many parts of a weight are used may depend on the batch.
                 self._products[target] += 1 if uses[0].weight.numel() >= target.parameter.numel() else 2
@@ -149,7 +162,9 @@ class Calibration:
         for index in range(len(self.calls)):
             self.padding(index)
         index = 0
-        follower = Follower(targets, note)
+        follower = Follower(
+            targets, note, joined=lambda target, total: self._samples[target].note_stream(total())
+        )
         with self.padding(0).marking(), self.cache.learning(lambda: len(self.order)), follower:
             self.run(index)
         for index in range(1, len(self.calls)):
@@ -188,6 +203,10 @@ class Calibration:
             return all(padding.is_alike(target, other) for padding in self._paddings.values())
 
         return list(itertools.takewhile(is_alike, self._siblings.after(target)))
+
+    def is_noisy(self, target: Target) -> bool:
+        """Whether `gather` has found that a target's inputs do not repeat, and gave it no dense targets."""
+        return self._noise.get(target) == Noise.INPUTS
 
     def offset(self, target: Target) -> Tensor | None:
         """The vector that may shift this target's outputs, if there is one."""
@@ -244,7 +263,7 @@ class Calibration:
         features = form.matrices(torch.empty(target.shape, device="meta")).shape[2]
         most = math.ceil(max(_ROWS_PER_FEATURE * features, _FEWEST_ROWS) / len(self.calls))
         for index in range(len(self.calls)):
-            dense = self._uses(target, index, dense=True)
+            dense = self._first_dense_pass(target) if index == 0 else self._dense_pass(target, index)
             now = self._uses(target, index, dense=False) if self._changed else dense
             shapes = [[(product.part, product.inputs.shape) for product in own] for own in (now, dense)]
             is_paired = now is not dense and shapes[0] == shapes[1]
@@ -266,35 +285,72 @@ class Calibration:
                         lost = lost * (lost.norm(dim=2, keepdim=True) < rows.norm(dim=2, keepdim=True))
                 yield Rows(rows, lost, part, owed)
 
+    def _dense_pass(self, target: Target, index: int) -> list[_Product]:
+        """A target's products in the dense network, or none if its inputs do not repeat."""
+        return [] if self.is_noisy(target) else self._uses(target, index, dense=True)
+
+    def _first_dense_pass(self, target: Target) -> list[_Product]:
+        """`_dense_pass` of the first batch. Beside the pass that found the layers, it shows any noise."""
+        if not self._changed:
+            return self._uses(target, 0, dense=True)
+        found = self._uses(target, 0, dense=True, sample=(sample := Sample(target)))
+        is_repeated = not sample.noise(self._samples.get(target, Sample(target)))
+        if not is_repeated and self.cache.is_on:
+            raise RuntimeError("The outputs that are replayed are not those of the first pass.")
+        # Noise that shows in one layer may spare another in a single pass, by chance.
+        if self._noise or not is_repeated:
+            count = len(self.calls) if self._noise or not self._has_false_alarms else 1
+            if noise := self._noise_in(target, count):
+                self._noise |= dict.fromkeys([target, *self.siblings(target)], noise)
+                self.cache.switch_off()
+                return self._dense_pass(target, 0)
+            # A weight that changes out of a `Watch`'s sight, as in TorchScript, also makes a difference.
+            self._has_false_alarms = True
+        return found
+
+    def _noise_in(self, target: Target, count: int) -> Noise:
+        """What differs between two dense passes of each of the first batches."""
+        worst = Noise.NONE
+        for index in range(count):
+            first, second = Sample(target), Sample(target)
+            for sample in first, second:
+                self._uses(target, index, dense=True, sample=sample)
+            if (worst := max(worst, first.noise(second))) == Noise.INPUTS:
+                break
+        return worst
+
     def _drop_module_caches(self) -> None:
         """The last pass may have filled them from the other network's weights."""
         for module in self._caching:
             set_modes(module, {})
 
-    def _uses(self, target: Target, index: int, *, dense: bool) -> list[_Product]:
-        """A target's products in one pass, with their inputs."""
+    def _uses(
+        self, target: Target, index: int, *, dense: bool, sample: Sample | None = None
+    ) -> list[_Product]:
+        """A target's products in one pass, with their inputs. A `sample` takes note of them too."""
         found: list[_Product] = []
         padding, numbers, is_last = self.padding(index), itertools.count(), self._products[target] == 1
         is_followed = is_last and bool(self._changed) and self.outlets[target].gain is not None
+        is_followed = is_followed and target not in self._noise
         is_final, is_unchecked = is_last and not is_followed, dense and index == 0 and self.cache.is_on
 
         def note(_: Target, uses: Sequence[Use]) -> None:
             nonlocal is_unchecked
-            for use in uses:
-                if (x := use.inputs) is None:
-                    continue
+            if sample:
+                sample.note_inputs(uses)
+            for use, x in ((use, use.inputs) for use in uses if use.inputs is not None):
                 if (number := next(numbers)) == 0 and is_unchecked:
                     is_unchecked = not math.isclose(_fingerprint(x), self._fingerprints[target], rel_tol=1e-5)
                 real = padding.real_rows(target, number, use)
-                x, part = _real_rows(x, real, use), groups_fed(target, self.forms[target], use)
-                if target.layout.inputs and not use.unfold:  # some routers send zeros in place of no row
-                    x = x.reshape(-1, x.shape[-1])[x.any(-1).flatten()]
+                x, part = _fed_rows(target, x, real, use), groups_fed(target, self.forms[target], use)
                 if x.numel() and part:
                     found.append(_Product(use.bare(), x if is_final else x.clone(), real, part))
             if found and is_final:
                 raise _Seen
 
-        def joined(total: Callable[[], Tensor]) -> None:
+        def joined(_: Target, total: Callable[[], Tensor]) -> None:
+            if sample:
+                sample.note_stream(total())
             found[:] = [own._replace(stream=_real_rows(total(), own.real, own.use)) for own in found]
             raise _Seen
 

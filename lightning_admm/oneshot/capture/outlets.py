@@ -51,6 +51,7 @@ class Outlet:
 class _Trail:
     """A product's outputs, on their way through functions that treat each channel by itself."""
 
+    target: Target
     axis: int
     gain: Tensor
     mean: Tensor | None = None
@@ -62,7 +63,8 @@ class _Trail:
 class Follower(Watch):
     """A `Watch` that goes on with the outputs of each product.
 
-    `joined` is called when such outputs join a residual stream, with what gives the sum, channels last.
+    `joined` is called when such outputs join a residual stream, with their target and what gives the sum,
+    channels last.
     """
 
     def __init__(
@@ -70,7 +72,7 @@ class Follower(Watch):
         targets: Iterable[Target],
         report: Callable[[Target, Sequence[Use]], None],
         stand_ins: Mapping[int, Stored] | None = None,
-        joined: Callable[[Callable[[], Tensor]], None] = lambda _: None,
+        joined: Callable[[Target, Callable[[], Tensor]], None] = lambda *_: None,
     ) -> None:
         super().__init__(targets, self._note, stand_ins)
         self._outer, self._joined = report, joined
@@ -111,7 +113,7 @@ class Follower(Watch):
         is_plain = func in _CONVOLUTIONS or func is functional.linear or _is_addmm(target, func, args, kwargs)
         axis = 1 - target.parameter.ndim if func in _CONVOLUTIONS else -1
         if is_plain and result.shape[axis] == target.shape[0]:
-            trail = _Trail(axis, torch.ones(target.shape[0], device="cpu"))
+            trail = _Trail(target, axis, torch.ones(target.shape[0], device="cpu"))
             self._trails.setdefault(target, []).append(trail)
             self._stations[result] = trail, False
 
@@ -137,7 +139,7 @@ class Follower(Watch):
             return is_by_channel
         if func in _SUMS and other.shape == x.shape:
             trail.is_joined = True
-            self._joined(lambda: (widen(x) + other).movedim(trail.axis, -1))
+            self._joined(trail.target, lambda: (widen(x) + other).movedim(trail.axis, -1))
         return False
 
     def outlets(self) -> dict[Target, Outlet]:

@@ -20,6 +20,7 @@ from lightning_admm.oneshot.capture.traces import Sketch, Trace, output_tensors
 from lightning_admm.oneshot.capture.uses import Use
 
 _CONTRAST = 10
+_CONTRAST_IN_NOISE = 1.1
 _REFUSALS = (RuntimeError, LookupError, ValueError, AssertionError)
 
 
@@ -55,15 +56,28 @@ def _nearest(masks: Sequence[Tensor], before: Sketch, after: Sketch) -> Tensor |
     return min(overlapping, key=lambda real: int((changed == real).sum()), default=None)
 
 
+def _through_noise(masks: Sequence[Tensor], before: Sketch, after: Sketch) -> Tensor | None:
+    """The pattern whose padding changes most beside its real rows, where noise changes every row."""
+    gaps = (before.sums - after.sums).norm(dim=-1).flatten()
+
+    def contrast(real: Tensor) -> float:
+        return float((gaps[~real].mean() / gaps[real].mean()).nan_to_num())
+
+    best = max(_patterns(masks, before.positions), key=contrast, default=None)
+    return best if best is not None and contrast(best) > _CONTRAST_IN_NOISE else None
+
+
 class Padding:
     """What two passes of one batch say about its padding.
 
     Attributes:
         may_have_masks: Whether some module got a mask, or is one of torch's that the model may make one for.
+        noisy: `Trace.differences` of two passes with the same inputs, or None if no mask called for them.
     """
 
     def __init__(self) -> None:
         self.may_have_masks = False
+        self.noisy: set[object] | None = None
         self._real: dict[tuple[Target, int], Tensor | None] = {}
         self._outputs: list[Tensor | None] = []
         self._hosts: dict[nn.Module, Tensor] = {}
@@ -71,9 +85,16 @@ class Padding:
         self._hosted: set[int] = set()
 
     @classmethod
-    def find(cls, model: nn.Module, targets: Sequence[Target], run: Callable[[], Any]) -> "Padding":
-        """The padding of the batch that `run` passes through the model."""
+    def find(
+        cls,
+        model: nn.Module,
+        targets: Sequence[Target],
+        run: Callable[[], Any],
+        noisy: set[object] | None = None,
+    ) -> "Padding":
+        """The padding of the batch that `run` passes through the model. Another's `noisy` saves a pass."""
         self = cls()
+        self.noisy = noisy
         if not takes_masks(model):
             return self
         before = Trace(model, targets, scramble=False).take(run)
@@ -88,10 +109,18 @@ class Padding:
                 "cannot be told from its data, and counts as such. Give batches without padding."
             )
             return self
-        self._outputs = [_of_output(masks, x, y) for x, y in zip(before.outputs, after.outputs, strict=False)]
+        if self.noisy is None:
+            self.noisy = before.differences(Trace(model, targets, scramble=False).take(run))
+        self._outputs = [
+            _of_output(masks, x, y, is_noisy=self._is_noisy(number))
+            for number, (x, y) in enumerate(zip(before.outputs, after.outputs, strict=False))
+        ]
         routed = [target for target in targets if not self._read(target, before, after)]
         self._host(routed, before, after, run)
         return self
+
+    def _is_noisy(self, key: object) -> bool:
+        return key in (self.noisy or ())
 
     def _read(self, target: Target, before: Trace, after: Trace) -> bool:
         """Note the real rows of each of a target's products, and say whether they keep their places."""
@@ -102,11 +131,15 @@ class Padding:
         for number, (x, y) in enumerate(zip(old, new, strict=True)):
             if x is None or y is None:
                 continue
-            real, changed = _nearest(before.masks, x, y), x.changed(y)
-            if changed.any():
-                is_gathered = sum(size > 1 for size in x.positions) < 2
+            is_noisy, is_gathered = self._is_noisy(target), sum(size > 1 for size in x.positions) < 2
+            real = (_through_noise if is_noisy else _nearest)(before.masks, x, y)
+            changed = x.changed(y)
+            if is_noisy:
+                is_fixed &= not is_gathered
+            elif changed.any():
                 is_fixed &= real is not None and (torch.equal(~real, changed) or not is_gathered)
-            elif real is None and (source := before.sources.get((target, number))) is not None:
+            is_upstream = real is None and (is_noisy or not changed.any())
+            if is_upstream and (source := before.sources.get((target, number))) is not None:
                 real = next(_patterns([source], x.positions), None)
             self._real[target, number] = real
         return is_fixed
@@ -118,7 +151,10 @@ class Padding:
             y, own = after.modules.get(module), set(map(id, module.parameters()))
             if not own & waiting or y is None or x.positions != y.positions:
                 continue
-            if (real := _exact(before.masks, x.positions, x.changed(y))) is not None:
+            real = _exact(before.masks, x.positions, x.changed(y))
+            if real is None and self._is_noisy(module) and sum(size > 1 for size in x.positions) > 1:
+                real = _through_noise(before.masks, x, y)
+            if real is not None:
                 self._hosts[module], waiting = real, waiting - own
         hosts, self._leaking = self._hosts, set()
         if hosts:
@@ -171,11 +207,16 @@ class Padding:
         }
 
 
-def _of_output(masks: Sequence[Tensor], x: Tensor, y: Tensor) -> Tensor | None:
+def _of_output(masks: Sequence[Tensor], x: Tensor, y: Tensor, *, is_noisy: bool) -> Tensor | None:
     """The real rows of an output that has a row, or else a single number, for each position."""
     if x.shape != y.shape or x.ndim < 2:
         return None
-    real = _nearest(masks, Sketch.of(x), Sketch.of(y))
+    real = (_through_noise if is_noisy else _nearest)(masks, Sketch.of(x), Sketch.of(y))
     if real is None and any(x.numel() == mask.numel() for mask in masks):
-        return _exact(masks, x.shape, Sketch.of(x[..., None]).changed(Sketch.of(y[..., None])))
+        before, after = Sketch.of(x[..., None]), Sketch.of(y[..., None])
+        return (
+            _through_noise(masks, before, after)
+            if is_noisy
+            else _exact(masks, x.shape, before.changed(after))
+        )
     return real

@@ -16,6 +16,7 @@ from lightning_admm.oneshot.capture.uses import Use
 from lightning_admm.oneshot.capture.watching import Watch, memory_of
 
 _SKETCH = 4
+_STRAY_ROWS = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,12 @@ class Sketch:
         with torch._C.DisableTorchFunction():
             mixing = torch.randn(x.shape[-1], _SKETCH, generator=torch.Generator().manual_seed(0))
             wide = widen(x)
-            return cls((wide @ mixing.to(wide)).cpu(), max(1e-3, 8 * torch.finfo(x.dtype).eps))
+            return cls((wide @ mixing.to(wide)).cpu(), cls.rounding_of(x.dtype))
+
+    @staticmethod
+    def rounding_of(dtype: torch.dtype) -> float:
+        """The share of a row that rounding in this precision may change."""
+        return max(1e-3, 8 * torch.finfo(dtype).eps)
 
     @property
     def positions(self) -> torch.Size:
@@ -46,6 +52,14 @@ class Sketch:
     def changed(self, other: "Sketch") -> Tensor:
         """Which rows differ in the other by more than rounding explains."""
         return self.changes(other) > self.rounding
+
+    def is_repeated_by(self, other: "Sketch") -> bool:
+        """Whether only rounding differs in the other. That may change small rows, and reroute a few."""
+        if self.positions != other.positions:
+            return False
+        sizes, gaps = self.sums.norm(dim=-1), (self.sums - other.sums).norm(dim=-1)
+        changed = gaps > self.rounding * sizes.maximum(sizes.mean())
+        return int(changed.sum()) <= _STRAY_ROWS * changed.numel()
 
 
 def output_tensors(outputs: Any) -> list[Tensor]:
@@ -92,6 +106,20 @@ class Trace(Watch):
         with wrapped(modules, self._call), self:
             self.outputs = output_tensors(run())
         return self
+
+    def differences(self, other: "Trace") -> set[object]:
+        """The targets, the modules and the numbers of the outputs whose rows another pass does not repeat."""
+        ours, theirs = self._sketches(), other._sketches()
+
+        def is_repeated(own: list[Sketch], others: list[Sketch]) -> bool:
+            return len(own) == len(others) and all(map(Sketch.is_repeated_by, own, others))
+
+        return {key for key in [*ours, *theirs] if not is_repeated(ours.get(key, []), theirs.get(key, []))}
+
+    def _sketches(self) -> dict[object, list[Sketch]]:
+        found: dict[object, list[Sketch]] = {t: [x for x in own if x] for t, own in self.uses.items()}
+        found |= {module: [x] for module, x in self.modules.items()}
+        return found | {number: [Sketch.of(x)] for number, x in enumerate(self.outputs) if x.ndim > 1}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         before = len(self._products)
