@@ -16,6 +16,7 @@ from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, as_rules, listing, resolve
+from lightning_admm.core.randomness import same_random_state
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, check_choice, warn
 from lightning_admm.oneshot import layers
@@ -50,7 +51,8 @@ def compress(
     may change. After an error, nothing has.
 
     Args:
-        model: Any module. It runs in evaluation mode, and stays where it is. Frozen weights count too.
+        model: Any module. It runs in evaluation mode, and keeps its modes and its device. Frozen weights
+            count too.
         batches: A few batches of typical inputs, read once. Each is what `forward` takes, or a tuple,
             a mapping or a dataclass of its arguments. Labels are left out, and nothing in a batch changes.
         constraints: One constraint, or a mapping from name patterns to a constraint or None.
@@ -107,6 +109,7 @@ def _calibrated(
     with (
         torch.inference_mode(is_inference),
         eager("force_eager"),
+        same_random_state(stage.device or torch.device("cpu")),
         evaluating(model),
         Scratch() as scratch,
         stage.hosting(),
@@ -154,6 +157,7 @@ def _all_or_nothing(
     try:
         report = _compress(calibration, groups, effort, progress)
         _warn_about(report)
+        _warn_about_adapters(calibration)
     except BaseException:
         calibration.restore()
         raise
@@ -200,6 +204,17 @@ def _sample(calibration: Calibration, progress: bool) -> dict[Target, list[Store
     return sampled_gradients(calibration, targets, indices) if targets else {}
 
 
+def _warn_about_adapters(calibration: Calibration) -> None:
+    modes = {id(w): module.training for module, weights in calibration.adapters.items() for w in weights}
+    for training, mode, other in (True, "training", "eval()"), (False, "evaluation", "train()"):
+        if names := [t.name for t in calibration.targets if modes.get(id(t.parameter)) == training]:
+            warn(
+                f"{listing(names)} meets its constraint only in {mode} mode, as its module rewrites it in "
+                f"{other}, like an adapter that merges itself. Save the model before you call {other}, and "
+                f"load the file in {mode} mode. For both modes, merge the adapter for good, or never."
+            )
+
+
 def _warn_about(report: Sequence[LayerReport]) -> None:
     for reason in (layers.UNSEEN, layers.SILENT, layers.PARTLY):
         if names := [row.name for row in report if row.note == reason]:
@@ -207,6 +222,12 @@ def _warn_about(report: Sequence[LayerReport]) -> None:
                 f"{listing(names)} could only be projected, which loses more accuracy. It is {reason}. "
                 "Give batches that reach it, or map it to None."
             )
+    if names := [row.name for row in report if row.note == layers.NOISY]:
+        warn(
+            f"The inputs of {listing(names)} do not repeat from one pass of a batch to the next, so they "
+            "cannot make up for the errors of earlier layers. In evaluation mode, let forward keep no state, "
+            "and draw any random numbers from the global generators of torch, NumPy or Python."
+        )
     if names := [row.name for row in report if not row.density]:
         warn(
             f"Every weight of {listing(names)} is zero, so no signal passes there. Loosen the constraint, or "
