@@ -34,3 +34,12 @@ def test_the_command_and_the_readmes_wheel_have_the_packages_version(capsys):
         main(["--version"])
     assert capsys.readouterr().out.strip() == lightning_admm.__version__
     assert f"lightning_admm-{lightning_admm.__version__}-py3" in (ROOT / "README.md").read_text("utf-8")
+
+
+def test_the_constraints_import_each_other_in_no_circle():
+    """Imports under `TYPE_CHECKING` count too."""
+    grimp = pytest.importorskip("grimp")
+    graph = grimp.build_graph("lightning_admm", cache_dir=None)
+    for module in graph.find_children("lightning_admm.constraints"):
+        imported = graph.find_modules_directly_imported_by(module)
+        assert not any(graph.chain_exists(other, module) for other in imported), module

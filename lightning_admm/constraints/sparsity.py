@@ -1,7 +1,6 @@
 """Sets that bound how many weights are nonzero. Their projections are exact."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -9,16 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_admm.constraints.base import Constraint, Importances, or_nones
+from lightning_admm.constraints.base import Sparsity as Sparsity
+from lightning_admm.constraints.base import saliency as saliency
 from lightning_admm.constraints.selection import top_masks
-from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.errors import SetupError, check_choice, check_number
-
-
-def saliency(z: Tensor, importance: Tensor | None) -> Tensor:
-    """What it costs to set each entry to zero: w z²."""
-    squares = widen(z).square()
-    return squares if importance is None else squares * importance
 
 
 def share_of(density: float, size: int) -> int:
@@ -31,33 +24,6 @@ def part_way(size: int, kept: int, tightness: float) -> int:
     if tightness >= 1 or kept >= size:
         return kept
     return max(kept, round(size * (max(kept, 1) / size) ** tightness))
-
-
-class Sparsity(Constraint):
-    """A rule for which entries may be nonzero. Ties go to the earlier entry."""
-
-    @property
-    def sparsity_part(self) -> "Sparsity":
-        return self
-
-    @abstractmethod
-    def masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterator[Tensor]:
-        """The allowed masks that keep the largest sum of scores, which are not negative.
-
-        A `tightness` below 1 may loosen the rule, down to keeping everything at 0.
-        """
-
-    def project(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
-        return next(self.project_all([z], [importance]))
-
-    def project_all(
-        self, zs: Sequence[Tensor], importances: Importances | None = None, tightness: float = 1.0
-    ) -> Iterator[Tensor]:
-        masks = self.masks(Lazy(saliency, zs, or_nones(importances, len(zs))), tightness)
-        return (torch.where(mask, z, 0).add_(0.0) for mask, z in zip(masks, zs, strict=True))
-
-    def pattern(self, y: Tensor) -> Tensor:
-        return y.bool()
 
 
 class Sparse(Sparsity):
