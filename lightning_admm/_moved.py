@@ -18,6 +18,7 @@ MOVED = {
     "solvers.layerwise": "oneshot",
     "solvers.layerwise.report": "oneshot.report",
     "storage.onnx_export": "export.onnx.pipeline",
+    "training.plain_loop": "training.recording",
     "zoo.losses": "zoo.optimization",
 }
 _PREFIX = f"{__package__}."

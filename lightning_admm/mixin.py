@@ -10,13 +10,9 @@ from torch import Tensor
 
 from lightning_admm.errors import SetupError
 from lightning_admm.integration import internals
-from lightning_admm.integration.hooks import (
-    ModuleState,
-    compression_of,
-    wrap_class,
-    wrap_hooks,
-)
-from lightning_admm.integration.hooks import state_of as holder_of
+from lightning_admm.integration.hooks import wrap_class, wrap_hooks
+from lightning_admm.integration.state import ModuleState, run_of
+from lightning_admm.integration.state import state_of as holder_of
 
 __all__ = ["ADMMMixin", "feasible_weights", "holder_of", "wrap_hooks"]
 
@@ -63,5 +59,5 @@ class ADMMMixin:
 
 def feasible_weights(module: LightningModule) -> AbstractContextManager[None]:
     """Hold feasible weights in the module for a while. Every rank must enter."""
-    run = compression_of(module)
+    run = run_of(module)
     return run.feasible() if run else nullcontext()

@@ -5,12 +5,16 @@ os.environ.update(
 )
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import settings
 
+from lightning_admm.training import algorithms
 from tests.stores import store  # noqa: F401
 from tests.strict import Strict
+from tests.toys import handing_over_early
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
@@ -25,6 +29,20 @@ def pytest_addoption(parser):
 def strict(request):
     """A `Strict` that has not been entered yet, for the device of `--device`."""
     return Strict(request.config.getoption("--device"))
+
+
+@pytest.fixture
+def at_once(monkeypatch):
+    """Under `rho="auto"`, the stages of the recipes begin with the first step."""
+    kind = algorithms.Algorithm
+    monkeypatch.setattr(algorithms, "Algorithm", lambda *a, **k: replace(kind(*a, **k), starts_dense=False))
+
+
+@pytest.fixture
+def early():
+    """Under `rho="auto"`, the dense start hands over after its second step."""
+    with handing_over_early():
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -49,12 +49,16 @@ def on(hook, action):
 
 
 @contextmanager
-def heard():
-    """Collect the texts of the library's warnings."""
+def heard(*, cost=False):
+    """Collect the texts of the library's warnings. That of a large `cost` is left out unless it is asked for.
+
+    A toy network that trains for a dozen steps often earns that one.
+    """
     texts = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             yield texts
         finally:
-            texts += [str(w.message) for w in caught if issubclass(w.category, ADMMWarning)]
+            own = (str(w.message) for w in caught if issubclass(w.category, ADMMWarning))
+            texts += [text for text in own if cost or not text.startswith("The constraint costs much")]

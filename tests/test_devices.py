@@ -164,6 +164,7 @@ def test_export_onnx(calibrates, strict):
     )
 
 
+@pytest.mark.usefixtures("early")
 @pytest.mark.parametrize(
     ("constraint", "rho"),
     [(c, rho) for c in SETS + BUDGETS + WIDTHS for rho in (1.0, "auto")] + [(c, 1.0) for c in CONVEX],
@@ -185,6 +186,7 @@ def test_training(constraint, rho, strict):
     assert is_feasible(constraint, matrices(model))
 
 
+@pytest.mark.usefixtures("at_once")
 @pytest.mark.parametrize(
     ("constraint", "rho"), [(SETS[0], 1.0), *((c, "auto") for c in SETS[1:6] + SETS[7:])], ids=str
 )

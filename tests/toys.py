@@ -1,6 +1,8 @@
 """Small networks, data and Trainers for the training tests."""
 
+from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import lightning as L
 import torch
@@ -9,6 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_admm import ADMM, ADMMMixin, ProjectAfterTraining, ProjectedGradient
+from lightning_admm.training.auto import hand_over
 from tests.cases import BUDGETS, CONVEX, SETS, WIDTHS
 
 
@@ -135,14 +138,35 @@ class Recorder(L.pytorch.loggers.logger.DummyLogger):
         return [row[name] for row in self.rows if name in row]
 
 
+def handing_over_early():
+    """While this lasts, a dense start hands over after two steps, so that short runs reach every stage."""
+    rules = {"least_cost": lambda *_: 0.0, "can_find_other_codes": lambda *_: True}
+    return mock.patch.multiple(hand_over, FEWEST_STEPS=1, FIRST_SHARE=0, **rules)
+
+
+class HandingOverEarly(ADMM):
+    def on_train_batch_end(self, *arguments):
+        with handing_over_early():
+            super().on_train_batch_end(*arguments)
+
+
+class AtOnce(ADMM):
+    """The stages of the recipes, with no dense start before them."""
+
+    def algorithm(self, trainer):
+        return replace(super().algorithm(trainer), starts_dense=False)
+
+
 METHODS = {
-    "auto": lambda constraint: ADMM(constraint),
+    "auto": HandingOverEarly,
+    "dense": ADMM,  # a run of a few steps stays dense to its end
     "textbook": lambda constraint: ADMM(constraint, rho=0.05),
     "pgd": ProjectedGradient,
     "project-after": ProjectAfterTraining,
 }
 SETUPS = (
     [(method, constraint) for method in ("auto", "textbook") for constraint in SETS + BUDGETS + WIDTHS]
+    + [("dense", constraint) for constraint in (SETS[1], SETS[7])]
     + [("textbook", constraint) for constraint in CONVEX]
     + [("pgd", SETS[0]), ("project-after", SETS[4])]
 )

@@ -14,7 +14,7 @@ from lightning_admm import ADMM
 from lightning_admm.core.iteration import dual_update_, shifted, y_update
 from lightning_admm.core.targets import Group
 from lightning_admm.training.algorithms import Algorithm
-from lightning_admm.training.auto import preconditioning, start, straight_through
+from lightning_admm.training.auto import hand_over, preconditioning, straight_through
 from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.recipes import Recipe, Staged, recipe_for
@@ -97,7 +97,7 @@ OF_FINE_GRIDS = {
 }
 OF_SPARSITY = {
     "no-evidence": patched(preconditioning, "add_evidence_", lambda *_: None),
-    "no-way-back": patched(start, "way_back", lambda *_: 0.0),
+    "no-way-back": patched(hand_over, "way_back", lambda *_: 0.0),
     "no-longer-steps": with_steps(reach=0),
     "no-dual": lambda recipe: with_pull(recipe, Pull(dual_step=0)),
     "no-curvature": lambda recipe: with_pull(recipe, Pull(curvature=0)),
@@ -110,12 +110,14 @@ class Ablated(Contender):
     """The setting names the change."""
 
     def callbacks(self, epochs: int) -> list[Callback]:
-        constraint, calibrates = constraint_for(self.target), self.setting != "no-one-shot"
+        constraint, starts_dense = constraint_for(self.target), self.setting != "no-one-shot"
         recipe = (OF_BOTH | OF_GRIDS | OF_FINE_GRIDS | OF_SPARSITY)[self.setting](recipe_for(constraint))
 
         class Changed(ADMM):
             def algorithm(self, trainer: Trainer) -> Algorithm:
-                return Algorithm("ablated", lambda gs: [Staged(g, recipe) for g in gs], calibrates=calibrates)
+                return Algorithm(
+                    "ablated", lambda gs: [Staged(g, recipe) for g in gs], starts_dense=starts_dense
+                )
 
         return [Changed(constraint)]
 

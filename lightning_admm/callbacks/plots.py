@@ -15,8 +15,8 @@ from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals, wandb_run
 from lightning_admm.integration.base import Companion
-from lightning_admm.integration.hooks import compression_of, state_of
 from lightning_admm.integration.outputs import AtEnd, on_first_rank
+from lightning_admm.integration.state import run_of, state_of
 from lightning_admm.mixin import feasible_weights
 from lightning_admm.storage import atomic_write, check_writable
 from lightning_admm.storage.paths import Location, within
@@ -73,8 +73,10 @@ class Plots(Companion, AtEnd):
             on_first_rank(trainer, lambda: check_writable(self._folder(trainer) / "histograms.png"))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run = compression_of(pl_module)
-        pairs = [(t, group.constraint) for group in (run.groups if run else ()) for t in group.targets]
+        run = run_of(pl_module)
+        pairs = [
+            (t, group.constraint) for group in (run.coverage.groups if run else ()) for t in group.targets
+        ]
         if self.tensors is None:
             chosen = [pair for pair in pairs if len(pair[0].shape) > 1] or pairs
         elif not (chosen := [pair for pair in pairs if fnmatchcase(pair[0].name, self.tensors)]):
@@ -88,8 +90,8 @@ class Plots(Companion, AtEnd):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         """Note the residuals that the last batch left, whatever the order of the callbacks."""
-        run = compression_of(pl_module)
-        if run is None or not (now := run.residuals).entries:
+        run = run_of(pl_module)
+        if run is None or not (now := run.methods.residuals()).entries:
             return
         figures = [now.primal, now.dual, now.relative_gap, now.codes_changed]
         if not self._history or self._history[-1][1:] != figures:

@@ -8,10 +8,11 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals
 from lightning_admm.integration.base import Companion
-from lightning_admm.integration.hooks import compression_of
 from lightning_admm.integration.outputs import on_first_rank, whole_state
+from lightning_admm.integration.state import run_of
 from lightning_admm.storage import check_writable, save_packed
 from lightning_admm.storage.paths import AnyPath
+from lightning_admm.training.run import RunPhase
 
 
 class Pretraining(Companion):
@@ -70,8 +71,8 @@ class Pretraining(Companion):
 
     def has_own_optimizer(self, trainer: Trainer) -> bool:
         """Whether `configure_optimizers`, if called now, is for the dense phase alone."""
-        run = compression_of(trainer.lightning_module)
-        return self.restarts(trainer) and not (run and run.started)
+        run = run_of(trainer.lightning_module)
+        return self.restarts(trainer) and not (run and run.phase is not RunPhase.PRETRAINING)
 
     def restart(self, trainer: Trainer, *, keep_state: bool) -> bool:
         """Build the second phase's optimizers if asked to, and say whether. A resume keeps their state."""

@@ -10,8 +10,9 @@ from lightning_admm.core.iteration import balanced
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals
 from lightning_admm.integration.base import Companion
-from lightning_admm.integration.hooks import compression_of
+from lightning_admm.integration.state import run_of
 from lightning_admm.training.residuals import Residuals
+from lightning_admm.training.run import RunPhase
 
 
 class RhoScheduler(Companion):
@@ -65,7 +66,7 @@ class RhoScheduler(Companion):
             warn(f"The run ends at epoch {epochs}, before rho's milestones {late}. Raise max_epochs.")
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self.milestones and (run := compression_of(pl_module)) and run.started:
+        if self.milestones and (run := run_of(pl_module)) and run.phase is not RunPhase.PRETRAINING:
             for method in run.methods:
                 method.rho = self.rho_at(trainer.current_epoch, method.rho)
 

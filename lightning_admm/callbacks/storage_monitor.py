@@ -4,9 +4,9 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_admm.errors import check_number
 from lightning_admm.integration import wandb_run
-from lightning_admm.integration.hooks import compression_of
 from lightning_admm.integration.outputs import AtEnd, with_best_state, with_live_state
 from lightning_admm.integration.reporting import publish
+from lightning_admm.integration.state import run_of
 from lightning_admm.storage import Report, measure
 from lightning_admm.tables import print_report
 
@@ -28,8 +28,8 @@ class StorageMonitor(AtEnd):
         self.every_n_epochs = every_n_epochs
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run = compression_of(pl_module)
-        self._constrained = frozenset(target.name for target in run.targets) if run else frozenset()
+        run = run_of(pl_module)
+        self._constrained = frozenset(target.name for target in run.coverage.targets) if run else frozenset()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_train_start(trainer, pl_module)  # frozen weights may have joined

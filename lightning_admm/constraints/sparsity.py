@@ -125,5 +125,6 @@ class Channels(Sparsity):
             return part_way(size, max(share_of(self.density, size), int(self.density > 0)), tightness)
 
         for score in scores:
-            kept = next(top_masks([score.reshape(len(score), -1).sum(1)], budget))
+            best = score.reshape(len(score), -1).sum(1).argsort(descending=True, stable=True)
+            kept = torch.zeros_like(best, dtype=torch.bool).scatter_(0, best[: budget(len(best))], True)
             yield kept.view(-1, *[1] * (score.ndim - 1)).expand_as(score)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
-from lightning_admm.training.compression import Compression
 from lightning_admm.training.method import Method
+from lightning_admm.training.run import Run
 
 
 def parameters_of(module: nn.Module) -> dict[str, nn.Parameter]:
@@ -25,12 +25,12 @@ def trainable(module: nn.Module) -> set[str]:
 class FlatParameters:
     """The named parameters of a module, joined in its order and in at least single precision.
 
-    Under a compression, a constrained weight is read and written through its method's iterate. On a grid
+    Under a constraint, a constrained weight is read and written through its method's iterate. On a grid
     that is the latent weight, as the rounded one would lose every correction.
     """
 
-    def __init__(self, module: nn.Module, names: Collection[str], compression: Compression | None) -> None:
-        self.module, self._compression = module, compression
+    def __init__(self, module: nn.Module, names: Collection[str], training: Run | None) -> None:
+        self.module, self._training = module, training
         self.parameters = {name: p for name, p in parameters_of(module).items() if name in names}
         self.sizes = [p.numel() for p in self.parameters.values()]
         self.dtype = reduce(torch.promote_types, (p.dtype for p in self.parameters.values()), torch.float32)
@@ -40,7 +40,7 @@ class FlatParameters:
             raise SetupError("Complex parameters cannot be exchanged. Store them with torch.view_as_real.")
 
     def _methods(self) -> Sequence[Method]:
-        return self._compression.methods if self._compression else []
+        return self._training.methods if self._training else []
 
     def iterates(self) -> dict[str, Tensor]:
         """The tensors that make up the vector."""

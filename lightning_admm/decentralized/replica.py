@@ -15,8 +15,8 @@ from lightning_admm.decentralized.flat import FlatParameters, trainable
 from lightning_admm.decentralized.methods import GossipMethod
 from lightning_admm.decentralized.rates import RateFollower
 from lightning_admm.errors import DivergenceError, warn
-from lightning_admm.training.compression import Compression
 from lightning_admm.training.replicas import Replicas
+from lightning_admm.training.run import Run
 
 
 class Replica(Replicas):
@@ -25,19 +25,19 @@ class Replica(Replicas):
     Args:
         module: The network, which all workers hold.
         start: Starts the method from a vector that all workers share.
-        compression: The run that constrains the module, if any.
+        training: The run that constrains the module, if any.
     """
 
     differ = True
 
     def __init__(
-        self, module: nn.Module, start: Callable[[Tensor], GossipMethod], compression: Compression | None
+        self, module: nn.Module, start: Callable[[Tensor], GossipMethod], training: Run | None
     ) -> None:
         self.module, self._start = module, start
-        self._join = partial(FlatParameters, module, compression=compression)
+        self._join = partial(FlatParameters, module, training=training)
         self._flat = self._join(trainable(module))
-        if compression:
-            compression.weights.replicas = self
+        if training:
+            training.weights.replicas = self
         self._hidden: dict[str, Tensor] | None = None
         self._rates = RateFollower()
         self._begin(self._average(), 0, 0)

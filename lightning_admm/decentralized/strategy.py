@@ -17,7 +17,8 @@ from lightning_admm.decentralized.graphs import AnyGraph, Topology, checked
 from lightning_admm.decentralized.methods import GossipMethod, PacedPrimalDual, check_parts
 from lightning_admm.decentralized.replica import Replica
 from lightning_admm.errors import check_choice, check_number, warn
-from lightning_admm.integration import hooks, internals, streams
+from lightning_admm.integration import internals, streams
+from lightning_admm.integration.state import run_of
 
 
 class DecentralizedStrategy(DDPStrategy):
@@ -97,8 +98,8 @@ class DecentralizedStrategy(DDPStrategy):
         assert self.lightning_module is not None
         self._forget()
         constraining = internals.find(self._trainer, "ConstraintCallback")
-        compression = hooks.compression_of(self.lightning_module) if constraining else None
-        replica = Replica(self.lightning_module, self._start, compression)
+        training = run_of(self.lightning_module) if constraining else None
+        replica = Replica(self.lightning_module, self._start, training)
         if self._resumption:
             replica.resume(self._resumption["replica"], self._resumption["neighbours"])
             streams.restore(self._trainer, self._resumption["random"])

@@ -10,10 +10,10 @@ from torch import nn
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core import shards
 from lightning_admm.core.calls import evaluating
+from lightning_admm.core.randomness import same_random_state
 from lightning_admm.core.targets import Target
-from lightning_admm.integration import hooks
+from lightning_admm.integration.state import state_of
 from lightning_admm.oneshot.capture.axes import observed_layouts
-from lightning_admm.training.randomness import same_random_state
 from lightning_admm.training.record import recorded_layouts
 
 _HOLDERS = (nn.Module, nn.ParameterList, nn.ParameterDict)
@@ -24,7 +24,7 @@ def layouts_in(module: LightningModule, targets: Sequence[Target]) -> dict[Targe
 
     That pass is made only for a weight outside torch's own layers, and not if the module is sharded.
     """
-    if saved := hooks.state_of(module).record(module):
+    if saved := state_of(module).record(module):
         return recorded_layouts(saved, targets)
     layers = (
         m for m in module.modules() if type(m).__module__.startswith("torch.") and type(m) not in _HOLDERS

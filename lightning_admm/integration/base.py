@@ -1,4 +1,4 @@
-"""The callback behind `ADMM` and the baselines. It tells a `Compression` what the Trainer's loop is doing."""
+"""The callback behind `ADMM` and the baselines. It tells a `Run` what the Trainer's loop is doing."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.core.layouts import InputAxes, check_input_axes
+from lightning_admm.core.modes import set_modes
 from lightning_admm.core.patterns import as_rules
 from lightning_admm.errors import DivergenceError, SetupError
 from lightning_admm.integration import (
@@ -18,20 +19,23 @@ from lightning_admm.integration import (
     channels,
     checkpoints,
     checks,
+    forwards,
     hooks,
     internals,
     learning_rates,
-    replay,
     scores,
     streams,
 )
 from lightning_admm.integration.reporting import Reporter
+from lightning_admm.integration.state import state_of
 from lightning_admm.training import health
 from lightning_admm.training.algorithms import Algorithm
-from lightning_admm.training.compression import Compression
+from lightning_admm.training.coverage import Coverage
 from lightning_admm.training.method import Position
+from lightning_admm.training.optimizer_hooks import OptimizerHooks
+from lightning_admm.training.run import Run, RunPhase
 
-_OF_ONE_FIT = ("_run", "_reporter", "_penalties", "_streams", "_is_fitting", "_has_ended")
+_OF_ONE_FIT = ("_run", "_reporter", "_penalties", "_streams", "_calls", "_hooks", "_is_fitting", "_has_ended")
 
 
 class ConstraintCallback(Callback):
@@ -39,6 +43,7 @@ class ConstraintCallback(Callback):
 
     _is_fitting = _has_ended = False
     input_axes: InputAxes | None = None
+    _hooks: OptimizerHooks | None = None
 
     def __init__(
         self,
@@ -72,24 +77,28 @@ class ConstraintCallback(Callback):
         hooks.unwrap_hooks(pl_module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run = self._run = Compression.driven(
+        algorithm = self.algorithm(trainer)
+        coverage = Coverage(
             pl_module,
             self.constraints,
-            self.algorithm(trainer),
             biases=self.biases,
             input_axes=self.input_axes,
             observe=partial(axes.layouts_in, pl_module),
             may_wait=bool(internals.callbacks(trainer, "BaseFinetuning")),
         )
-        if run.needs_trace and hooks.state_of(pl_module).record(pl_module) is None:
+        run = self._run = Run(
+            pl_module,
+            coverage,
+            algorithm,
+            hook_model=False,
+            quiet=partial(forwards.quietly, pl_module),
+            average=internals.moving_average(trainer),
+            shows_progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
+        )
+        if coverage.needs_trace and state_of(pl_module).record(pl_module) is None:
             channels.trace_example(run, pl_module)
         checks.check_model(trainer, run)
-        self._takes_batches = replay.takes_batches(pl_module)
-        run.shows_progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
-        if averaging := internals.find(trainer, "WeightAveraging"):
-            average = internals.average_of(averaging)  # a copy from before the module took its precision
-            run.weights.average = average.double() if trainer.precision == "64-true" else average
-        state = hooks.state_of(pl_module)
+        state, self._calls = state_of(pl_module), forwards.DirectCalls(run.recorder)
         state.run, state.callback, self._reporter = run, self, Reporter(run)
         self._is_fitting, self._is_training, self._in_epoch, self._was_scored = True, False, False, True
         self._penalties: list[Tensor] = []
@@ -100,21 +109,19 @@ class ConstraintCallback(Callback):
         """Go on from the checkpoint's record, or from the one that this Trainer's last fit left."""
         if not self._is_fitting:
             return
-        run, state = self._run, hooks.state_of(pl_module)
-        run.has_known_length = internals.has_known_length(trainer)
-        if run.algorithm.needs_length and not run.has_known_length:
+        run, state = self._run, state_of(pl_module)
+        if run.algorithm.needs_length and not internals.has_known_length(trainer):
             raise SetupError(
                 "rho='auto' lays its recipe out over the run, and this run's length is unknown. Set "
                 "max_steps, or max_epochs with data that has a length, or give a numeric rho."
             )
         if saved := state.record(pl_module):
-            run.restore(saved)
-            run.warn_if_longer(internals.planned_end(trainer))
+            run.restore(saved, internals.planned_end(trainer))
             self._resumed_streams = saved.get("random")
         else:
             scores.forget_earlier_run(trainer)
         state.saved, self._is_training, self._step_before = None, True, trainer.global_step
-        if run.started and (pretraining := internals.find(trainer, "Pretraining")):
+        if run.phase is not RunPhase.PRETRAINING and (pretraining := internals.find(trainer, "Pretraining")):
             pretraining.restart(trainer, keep_state=True)
         learning_rates.take_plateau_steps(trainer, saved.get("plateau", []) if saved else [])
 
@@ -133,25 +140,41 @@ class ConstraintCallback(Callback):
         if not self._is_fitting:
             return
         run = self._run
-        if hooks.state_of(pl_module).saved is not None:  # a tuner has tried some steps, and reloaded
+        if state_of(pl_module).saved is not None:  # a tuner has tried some steps, and reloaded
             ConstraintCallback.on_train_start(self, trainer, pl_module)
         self._admit(trainer, internals.position(trainer, batch_idx))
-        if run.needs_trace:
-            channels.trace_batch(run, pl_module, batch, batch_idx)
-        if not run.started:
+        if run.coverage.needs_trace:
+            channels.trace_batch(run, pl_module, batch)
+        if run.phase is RunPhase.PRETRAINING:
             self._start_if_due(trainer, batch_idx)
         if self._was_scored and any(method.is_easing_in for method in run.methods):
             scores.forget_for_early_stopping(trainer)
-        if {method.phase for method in run.methods} != self._reporter.phases:
-            self._reporter.announce(trainer)
+        self._reporter.announce(trainer)
         self._in_epoch, self._was_scored, self._penalties = True, False, []
-        if self._takes_batches:
-            run.batches.note(batch, partial(replay.training_step, pl_module, batch_idx))
-        run.stepper.watch(trainer.optimizers, loss_has_penalty=pl_module.automatic_optimization)
+        self._watch(trainer, pl_module)
+
+    def _watch(self, trainer: Trainer, module: LightningModule) -> None:
+        """Hook the calls and the steps of one batch. Between batches, the optimizers may be replaced."""
+        run = self._run
+        self._unwatch()
+        run.begin_batch()
+        self._calls.watch()
+        self._hooks = OptimizerHooks(
+            trainer.optimizers,
+            with_gradients=run.before_step,
+            after=run.after_step,
+            # Under automatic optimization, `with_penalty` has added it.
+            penalty=lambda: None if module.automatic_optimization else run.methods.uncounted_penalty(),
+        )
+
+    def _unwatch(self) -> None:
+        self._calls.unwatch()
+        if self._hooks:
+            self._hooks.remove()
+        self._hooks = None
 
     def _admit(self, trainer: Trainer, position: Position) -> None:
-        is_due = any(p.requires_grad for p in self._run.waiting.values())
-        if is_due and self._run.admit(trainer.optimizers, position):
+        if self._run.admit(trainer.optimizers, position):
             scores.forget_earlier_run(trainer)  # in which those weights were dense
 
     def _start_if_due(self, trainer: Trainer, batch_idx: int) -> None:
@@ -162,8 +185,6 @@ class ConstraintCallback(Callback):
             scores.demote_training_scores(trainer)
             pretraining.save_dense(trainer)
         self._run.start(internals.position(trainer, batch_idx))
-        if average := self._run.weights.average:
-            average.n_averaged.zero_()  # dense weights stay out of it
         if pretraining and pretraining.restart(trainer, keep_state=False):
             learning_rates.check_restarted_length(trainer)
         elif trainer.global_step:
@@ -178,14 +199,14 @@ class ConstraintCallback(Callback):
     def with_penalty(self, module: LightningModule, output: Any) -> Any:
         """Note the task loss, and add the penalty's value. Its gradient is added once per optimizer step."""
         loss = output.get("loss") if isinstance(output, Mapping) else output
-        if self._run.weights.are_shown or not isinstance(loss, Tensor):
+        if self._run.weights.are_in or not isinstance(loss, Tensor):
             return output
         included, self._penalties = [term for term in self._penalties if _depends_on(loss, term)], []
         self._reporter.loss = loss.detach() - sum(t.detach() for t in included) if included else loss.detach()
         if (
             included
             or not module.automatic_optimization
-            or (penalty := self._run.stepper.penalty_value()) is None
+            or (penalty := self._run.methods.penalty_value()) is None
         ):
             return output
         self._reporter.penalty = penalty
@@ -199,17 +220,15 @@ class ConstraintCallback(Callback):
             scaler, scale = getattr(trainer.precision_plugin, "scaler", None), 1.0
             if scaler is not None and getattr(optimizer, "_step_supports_amp_scaling", False):
                 scale = scaler.scale(torch.ones((), device=trainer.strategy.root_device))  # without a wait
-            self._run.stepper.add_penalty_gradients(optimizer, scale)
+            self._run.add_penalty_gradients(optimizer, scale)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if not self._is_fitting:
             return
-        stepped = self._run.stepper.stepped or trainer.global_step != self._step_before
+        stepped = bool(self._hooks and self._hooks.has_stepped) or trainer.global_step != self._step_before
         self._step_before, is_last = trainer.global_step, trainer.is_last_batch
-        # A resumed run has no batch of an earlier epoch.
-        self._run.batches.keep(batch_idx + 1 if is_last else trainer.num_training_batches)
         self._advance(trainer, batch_idx + 1, stepped=stepped, epoch_ended=is_last)
         self._streams = streams.capture(trainer) if internals.may_validate(trainer) else None
 
@@ -221,7 +240,7 @@ class ConstraintCallback(Callback):
 
     def _advance(self, trainer: Trainer, batches_done: int, *, stepped: bool, epoch_ended: bool) -> None:
         run, reporter = self._run, self._reporter
-        run.stepper.unwatch()
+        self._unwatch()
         here = internals.position(trainer, batches_done, epoch_ended=epoch_ended)
         end, self._in_epoch = internals.planned_end(trainer), not epoch_ended
         closes = epoch_ended or run.schedule.share(here, end) >= 1
@@ -230,14 +249,26 @@ class ConstraintCallback(Callback):
             run.check_finite()  # before a projection can hide what the optimizer did
             figures = reporter.figures(trainer, closes)
         reporter.loss = reporter.penalty = None
-        run.stepper.advance(here, end, stepped=stepped, epoch_ended=epoch_ended, logged=logged)
+        run.end_batch(
+            here,
+            end,
+            steps_per_epoch=internals.steps_per_epoch(trainer),
+            stepped=stepped,
+            epoch_ended=epoch_ended,
+            logged=logged,
+        )
         if logged:
             reporter.log(trainer, figures)
 
-    def before_validation(self) -> None:
-        """No validation hook has run yet: put the feasible weights on show."""
-        self._run.show()
-        self._shown, self._was_scored = health.fingerprints(self._run.targets), True
+    def before_validation(self, trainer: Trainer) -> None:
+        """No validation hook has run yet: swap the feasible weights in."""
+        run = self._run
+        run.check_replicas()
+        run.swap_in()
+        set_modes(run.model, {})  # the Trainer has kept what a module cached in the last validation
+        if trainer.is_last_batch and not trainer.sanity_checking:
+            self._reporter.log_output_error(trainer)
+        self._shown, self._was_scored = health.fingerprints(run.coverage.targets), True
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_fitting:
@@ -251,10 +282,10 @@ class ConstraintCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._is_fitting and self._run.needs_trace and batch_idx == dataloader_idx == 0:
-            checks.check_untouched(self._run.targets, self._shown)
+        if self._is_fitting and self._run.coverage.needs_trace and batch_idx == dataloader_idx == 0:
+            checks.check_untouched(self._run.coverage.targets, self._shown)
             channels.trace_for_now(self._run, pl_module, batch)
-            self._shown = health.fingerprints(self._run.targets)
+            self._shown = health.fingerprints(self._run.coverage.targets)
 
     def on_validation_batch_end(
         self,
@@ -266,7 +297,7 @@ class ConstraintCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._is_fitting and batch_idx == dataloader_idx == 0:
-            checks.check_untouched(self._run.targets, self._shown)
+            checks.check_untouched(self._run.coverage.targets, self._shown)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Go back to the random state that validation found, as a checkpoint may be saved next."""
@@ -275,7 +306,7 @@ class ConstraintCallback(Callback):
 
     def after_validation(self, trainer: Trainer) -> None:
         """Every validation hook has run: go back to the weights in training."""
-        self._run.weights.hide()
+        self._run.swap_out()
         ConstraintCallback.on_validation_end(self, trainer, trainer.lightning_module)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -288,12 +319,12 @@ class ConstraintCallback(Callback):
     ) -> None:
         """After a fit, a module without the mixin has its own hooks back."""
         if not hooks.is_wrapped(pl_module.on_save_checkpoint):
-            checkpoints.around_save(hooks.state_of(pl_module), pl_module, lambda: None, checkpoint)
+            checkpoints.around_save(state_of(pl_module), pl_module, lambda: None, checkpoint)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_fitting:
             return
-        run, state = self._run, hooks.state_of(pl_module)
+        run, state = self._run, state_of(pl_module)
         if not self._is_training and (saved := state.record(pl_module)):  # a finished run was resumed
             run.check_same_setup(saved)
             state.run = None
@@ -301,9 +332,11 @@ class ConstraintCallback(Callback):
             if not self._is_training:
                 scores.forget_earlier_run(trainer)
             self._admit(trainer, run.schedule.latest)
-            run.finish()
+            if verdict := run.finish():
+                self._reporter.tell(trainer, verdict)
+            _warn_if_cut(trainer, run)
             state.release(pl_module)
-        state.callback, self._shown = None, health.fingerprints(run.targets)
+        state.callback, self._shown = None, health.fingerprints(run.coverage.targets)
         self._is_fitting, self._has_ended = False, True
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -311,26 +344,29 @@ class ConstraintCallback(Callback):
         self.on_train_end(trainer, pl_module)
         if self._has_ended:
             run, self._has_ended = self._run, False
-            del self._run, self._reporter
+            del self._run, self._reporter, self._calls
             if not run.is_sharded:
-                checks.check_still_feasible(run.groups, self._shown)
+                checks.check_still_feasible(run.coverage.groups, self._shown)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         """Leave feasible weights where that needs no other rank.
 
         Otherwise the run stays with the module, which then saves feasible weights or none.
         """
-        state = hooks.state_of(pl_module)
+        state = state_of(pl_module)
         if self._is_fitting:
             run, self._is_fitting, state.callback = self._run, False, None
-            run.stepper.unwatch()
+            self._unwatch()
+            run.stop_listening()
             if not self._is_training:
-                run.weights.hide()
+                run.swap_out()
                 state.run = None
-            elif not (isinstance(exception, DivergenceError) or run.is_sharded) and _show_alone(trainer, run):
+            elif not (isinstance(exception, DivergenceError) or run.is_sharded) and _swap_in_alone(
+                trainer, run
+            ):
                 state.release(pl_module)
                 if not internals.is_refusal(exception):
-                    run.warn_if_cut()
+                    _warn_if_cut(trainer, run)
         if state.run is None:
             hooks.unwrap_hooks(pl_module)
 
@@ -347,11 +383,15 @@ class Companion(Callback):
             )
 
 
-def _show_alone(trainer: Trainer, run: Compression) -> bool:
-    for recalibrate in (trainer.world_size == 1, False):
+def _warn_if_cut(trainer: Trainer, run: Run) -> None:
+    run.warn_if_cut("max_epochs or max_steps", has_known_length=internals.has_known_length(trainer))
+
+
+def _swap_in_alone(trainer: Trainer, run: Run) -> bool:
+    for replay in (trainer.world_size == 1, False):
         try:
-            run.show(recalibrate=recalibrate, alone=True)
-        except (Exception, KeyboardInterrupt):  # the step may fail again; the first error is raised
+            run.swap_in(alone=True, replay=replay)
+        except (Exception, KeyboardInterrupt):  # the model may fail again; the first error is raised
             continue
         return True
     return False

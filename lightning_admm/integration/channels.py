@@ -1,6 +1,6 @@
 """The ways to run a LightningModule so that it shows its tied channels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,13 +11,12 @@ from lightning_admm.core.calls import check_forward, evaluating, reading_of
 from lightning_admm.core.copies import copied, tensors_in
 from lightning_admm.core.readings import Call
 from lightning_admm.errors import SetupError
-from lightning_admm.integration import replay
-from lightning_admm.training.compression import Compression
-from lightning_admm.training.tracing import untouched
-from lightning_admm.width.graph import Run
+from lightning_admm.training.run import Run
+
+Forward = Callable[[], Any]
 
 
-def trace_example(run: Compression, module: LightningModule) -> None:
+def trace_example(run: Run, module: LightningModule) -> None:
     """Trace `example_input_array`, if it fits. That it does not is Lightning's to report."""
     if (example := module.example_input_array) is None:
         return
@@ -25,31 +24,31 @@ def trace_example(run: Compression, module: LightningModule) -> None:
         example = module.trainer.precision_plugin.convert_input(move_data_to_device(example, module.device))
     positional = tuple(example) if isinstance(example, tuple | list) else (example,)
     forward = _forward(module, ((), dict(example)) if isinstance(example, Mapping) else (positional, {}))
-    if _works(module, forward):
+    if _works(run, forward):
         run.trace(forward)
 
 
-def trace_batch(run: Compression, module: LightningModule, batch: Any, index: int) -> None:
-    """Trace `forward`, as `remove_channels` will, if it takes the batch. Otherwise trace the step."""
-    run.trace(_forward_of(module, batch) or _step(module, batch, index))
+def trace_batch(run: Run, module: LightningModule, batch: Any) -> None:
+    """Trace `forward`, as `remove_channels` will, if it takes the batch. Otherwise the step's calls serve."""
+    if forward := _forward_of(run, module, batch):
+        run.trace(forward)
 
 
-def trace_for_now(run: Compression, module: LightningModule, batch: Any) -> None:
+def trace_for_now(run: Run, module: LightningModule, batch: Any) -> None:
     """Let a validation batch stand in until the first training batch, if the module can take it as one."""
-    way = _forward_of(module, batch) or _step(module, batch, 0)
-    if _works(module, way):
+    if forward := _forward_of(run, module, batch):
         with suppress(SetupError):  # the training batch has the last word
-            run.trace(way, is_final=False)
+            run.trace(forward, is_final=False)
 
 
-def _works(module: LightningModule, way: Run) -> bool:
+def _works(run: Run, forward: Forward) -> bool:
     """Whether it runs, and gives more than labels, which lead back to no layer."""
-    with suppress(Exception), untouched(module), evaluating(module):
-        return any(output.is_floating_point() for output in tensors_in(way()))
+    with suppress(Exception), run.recorder.replaying(run.model.parameters()), evaluating(run.model):
+        return any(output.is_floating_point() for output in tensors_in(forward()))
     return False
 
 
-def _forward(module: LightningModule, call: Call) -> Run:
+def _forward(module: LightningModule, call: Call) -> Forward:
     def forward() -> Any:
         args, kwargs = copied(call)
         with module.trainer.precision_plugin.train_step_context():
@@ -58,22 +57,10 @@ def _forward(module: LightningModule, call: Call) -> Run:
     return forward
 
 
-def _forward_of(module: LightningModule, batch: Any) -> Run | None:
-    with suppress(SetupError), untouched(module), evaluating(module):
+def _forward_of(run: Run, module: LightningModule, batch: Any) -> Forward | None:
+    with suppress(SetupError), run.recorder.replaying(module.parameters()), evaluating(module):
         check_forward(module, "Width")
         with module.trainer.precision_plugin.train_step_context():
             forward = _forward(module, reading_of(module, batch, None)(batch))
-        return forward if _works(module, forward) else None
+        return forward if _works(run, forward) else None
     return None
-
-
-def _step(module: LightningModule, batch: Any, index: int) -> Run:
-    """The outputs of a step are its losses, and whatever `forward` gives on the way."""
-
-    def step() -> list[Any]:
-        outputs: list[Any] = []
-        with module.register_forward_hook(lambda _, __, output: outputs.append(output)):
-            outputs.append(replay.training_step(module, index, copied(batch), outputs.append))
-        return outputs
-
-    return step

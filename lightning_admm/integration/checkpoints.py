@@ -8,7 +8,7 @@ meta tensor in the place of each, under the name of the parameter that it is sha
 import copy
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -18,20 +18,20 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map, tree_unflatten
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
 from lightning_admm.integration import internals, learning_rates, streams
+from lightning_admm.integration.state import ModuleState
 from lightning_admm.training import record
-from lightning_admm.training.compression import Compression
-
-if TYPE_CHECKING:
-    from lightning_admm.integration.hooks import ModuleState
+from lightning_admm.training.run import Run
 
 Checkpoint = dict[str, Any]
 
 
 def around_save(
-    state: "ModuleState", module: LightningModule, hook: Callable[[], Any], checkpoint: Checkpoint
+    state: ModuleState, module: LightningModule, hook: Callable[[], Any], checkpoint: Checkpoint
 ) -> None:
     """Run `on_save_checkpoint`, which sees the feasible weights too."""
     run, trainer, resumable = state.run, module.trainer, "optimizer_states" in checkpoint
+    if run:
+        run.check_replicas()
     with run.feasible() if run else nullcontext():
         if saved := run.record(resumable=resumable) if run else state.record(module):
             checkpoint[record.KEY] = {
@@ -57,7 +57,7 @@ def around_save(
 
 
 def around_load(
-    state: "ModuleState", module: LightningModule, hook: Callable[[], Any], checkpoint: Checkpoint
+    state: ModuleState, module: LightningModule, hook: Callable[[], Any], checkpoint: Checkpoint
 ) -> None:
     """Run `on_load_checkpoint`, and keep the record if a fit is being resumed."""
     trainer, saved = internals.trainer_of(module), checkpoint.get(record.KEY)
@@ -73,8 +73,8 @@ def around_load(
         state.saved = _fetch_shards(module, saved)
 
 
-def _copy_live_tensors(checkpoint: Checkpoint, run: Compression) -> None:
-    """Copy whatever shares memory with the weights on show, which go back to x. The copies keep ties."""
+def _copy_live_tensors(checkpoint: Checkpoint, run: Run) -> None:
+    """Copy whatever shares memory with the feasible weights, which go back to x. The copies keep ties."""
     live = {_memory(value) for value in run.weights.live()}
     copies: dict[int, Any] = {}
     seen = {id(checkpoint.get(key)) for key in (record.KEY, "optimizer_states")}

@@ -13,10 +13,10 @@ from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, listing, resolve
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import ADMMWarning, SetupError, warn
-from lightning_admm.integration import axes, internals, replay
+from lightning_admm.integration import axes, internals
 from lightning_admm.integration.internals import is_a
 from lightning_admm.training import health
-from lightning_admm.training.compression import Compression
+from lightning_admm.training.run import Run
 
 
 def check_trainer(trainer: Trainer) -> None:
@@ -42,18 +42,13 @@ def check_trainer(trainer: Trainer) -> None:
             )
 
 
-def check_model(trainer: Trainer, run: Compression) -> None:
+def check_model(trainer: Trainer, run: Run) -> None:
     """Refuse what cannot work with this module."""
-    if run.batches.layers and not replay.takes_batches(trainer.lightning_module):
-        raise SetupError(
-            "training_step takes dataloader_iter, so its batches cannot be run again to give the "
-            "feasible weights their own normalization statistics. Let it take a batch."
-        )
     if run.is_sharded and internals.find(trainer, "WeightAveraging"):
         raise SetupError(
             "WeightAveraging cannot average sharded weights. Remove it, or use the strategy ddp."
         )
-    health.check_optimized(trainer.optimizers, run.targets)
+    health.check_optimized(trainer.optimizers, run.coverage.targets)
 
 
 def check_feasible(

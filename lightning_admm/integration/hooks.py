@@ -7,68 +7,17 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.integration import checkpoints, internals
-from lightning_admm.training.compression import Compression
-from lightning_admm.training.record import Record
-
-if TYPE_CHECKING:
-    from lightning_admm.integration.base import ConstraintCallback
+from lightning_admm.integration.state import ModuleState, state_of
 
 Hook = Callable[[], Any]
-
-
-@dataclass
-class ModuleState:
-    """What outlasts a callback, which `configure_callbacks` may make anew. A copy of the module has none.
-
-    Attributes:
-        callback: The callback, while it drives a fit.
-        run: The run, for as long as the module's weights are those in training.
-        saved: Between fits, the record from which training can go on.
-        versions: The parameters' version counters when `saved` was taken, if it came from this module.
-        inside: The wrapped hooks that are running, so that a call to `super()` is not wrapped again.
-    """
-
-    callback: "ConstraintCallback | None" = None
-    run: Compression | None = None
-    saved: Record | None = None
-    versions: list[int] | None = None
-    inside: set[str] = field(default_factory=set)
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(None), ()
-
-    def record(self, module: LightningModule) -> Record | None:
-        """The record to go on from, unless the weights were replaced since it was taken."""
-        return self.saved if self.versions in (None, _versions(module)) else None
-
-    def release(self, module: LightningModule) -> None:
-        """Keep only the record of a run whose feasible weights stay in the module."""
-        assert self.run is not None
-        self.saved, self.versions, self.run = self.run.record(), _versions(module), None
-
-
-def _versions(module: LightningModule) -> list[int]:
-    return [parameter._version for parameter in module.parameters()]
-
-
-def state_of(module: Any) -> ModuleState:
-    """The module's state."""
-    if vars(module).get("_admm") is None:
-        vars(module)["_admm"] = ModuleState()
-    return vars(module)["_admm"]
-
-
-def compression_of(module: LightningModule) -> Compression | None:
-    """The run that is training this module."""
-    return state_of(module).run
 
 
 def is_wrapped(hook: object) -> bool:
@@ -85,6 +34,7 @@ def wrap_class(cls: Any) -> None:
 
 
 def _method(cls: Any, name: str, own: Any) -> Callable[..., Any]:
+    @torch.compiler.disable(recursive=False)  # the compiler would take `hook` for this very wrapper
     def wrapper(module: LightningModule, /, *args: Any, **kwargs: Any) -> Any:
         # An inherited hook is looked up late, since a subclass may put another base after this class.
         hook = own.__get__(module, type(module)) if own else getattr(super(cls, module), name)
@@ -169,9 +119,9 @@ def _training_step(state: ModuleState, module: LightningModule, hook: Hook, /, *
     return state.callback.with_penalty(module, output) if state.callback else output
 
 
-def _validation_model_eval(state: ModuleState, _: LightningModule, hook: Hook) -> None:
+def _validation_model_eval(state: ModuleState, module: LightningModule, hook: Hook) -> None:
     if state.callback:
-        state.callback.before_validation()
+        state.callback.before_validation(module.trainer)
     hook()
 
 

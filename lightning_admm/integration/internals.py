@@ -134,9 +134,12 @@ def trainer_of(module: LightningModule) -> Trainer | None:
     return module._trainer
 
 
-def average_of(averaging: Any) -> AveragedModel:
-    """The copy of the module in which `WeightAveraging` keeps the average."""
-    return averaging._average_model
+def moving_average(trainer: Trainer) -> AveragedModel | None:
+    """The copy of the module in which a `WeightAveraging` keeps the average, if there is one."""
+    if (averaging := find(trainer, "WeightAveraging")) is None:
+        return None
+    average = averaging._average_model  # it was made before the module took its precision
+    return average.double() if trainer.precision == "64-true" else average
 
 
 def takes_local_steps(trainer: Trainer) -> bool:

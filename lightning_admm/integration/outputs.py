@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning_admm.core import shards
 from lightning_admm.errors import ADMMError, warn
 from lightning_admm.integration import internals
-from lightning_admm.integration.hooks import compression_of
+from lightning_admm.integration.state import run_of
 from lightning_admm.storage.paths import locate
 from lightning_admm.storage.writer import pack_ahead
 
@@ -68,7 +68,7 @@ def with_live_state(
     trainer: Trainer, action: Callable[[dict[str, Any]], Result], *, packed: bool = False
 ) -> Result:
     """Give the feasible `state_dict` of this moment to an action that runs on rank 0."""
-    with run.feasible() if (run := compression_of(trainer.lightning_module)) else nullcontext():
+    with run.feasible() if (run := run_of(trainer.lightning_module)) else nullcontext():
         state = whole_state(trainer, packed=packed)
         return on_first_rank(trainer, lambda: action(state))
 

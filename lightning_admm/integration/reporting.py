@@ -10,19 +10,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_admm.core import shards
 from lightning_admm.errors import warn
 from lightning_admm.integration import internals
-from lightning_admm.training.auto.start import WAITING
-from lightning_admm.training.compression import Compression
+from lightning_admm.training import health
+from lightning_admm.training.cost import Verdict
 from lightning_admm.training.method import Phase
-
-_ANNOUNCEMENTS = {
-    Phase.PRETRAINING: "dense pretraining; validation scores the projected weights",
-    Phase.ADMM: "ADMM",
-    Phase.STRAIGHT_THROUGH: "straight-through training at feasible weights",
-    Phase.FIXED_MASK: "finishing by training under a fixed mask",
-    Phase.PROJECTED_GRADIENT: "projected gradient descent",
-    Phase.UNCONSTRAINED: "unconstrained training; validation scores the projected weights",
-    Phase.CALIBRATING: WAITING,
-}
+from lightning_admm.training.news import News
+from lightning_admm.training.run import Run, RunPhase
 
 
 def _say(trainer: Trainer, message: str) -> None:
@@ -50,24 +42,31 @@ class Reporter:
         loss: The task loss of the current batch.
         penalty: The penalty that was added to it.
         losses: The task losses since the last log.
-        phases: The phases that were last announced.
     """
 
-    def __init__(self, run: Compression) -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
         self.loss: torch.Tensor | None = None
         self.penalty: torch.Tensor | None = None
         self.losses: list[torch.Tensor] = []
         self._finite = self._not_finite = 0
         self._warned = False
-        self.phases: set[Phase] = set()
+        self._news = News()
 
     def announce(self, trainer: Trainer) -> None:
         """Announce the phases that begin with this batch."""
-        phases = {method.phase for method in self._run.methods}
-        for phase in sorted(phases - self.phases):
-            _say(trainer, f"From step {trainer.global_step}: {_ANNOUNCEMENTS[phase]}.")
-        self.phases = phases
+        for line in self._news.of_phases(self._run.methods, trainer.global_step):
+            _say(trainer, line)
+
+    def log_output_error(self, trainer: Trainer) -> None:
+        """Log what the constraint costs. The feasible weights must be in."""
+        if (error := self._run.output_error()) is not None:
+            publish(trainer, {"admm/output_error": error}, {"error": f"{error:.0%}"}, in_batch=True)
+
+    def tell(self, trainer: Trainer, verdict: Verdict) -> None:
+        """Log and print what the constraint costs in the end."""
+        publish(trainer, {"admm/output_error": verdict.error}, {}, in_batch=False)
+        rank_zero_info(verdict.text)
 
     def figures(self, trainer: Trainer, epoch_ended: bool) -> dict[str, float]:
         """The figures that the update will change."""
@@ -80,9 +79,9 @@ class Reporter:
         if losses := [loss for losses in shards.from_every_rank(own) for loss in losses]:
             metrics["admm/task_loss"] = sum(losses) / len(losses)
         self._check_losses(trainer, losses, epoch_ended)
-        if (penalty := run.stepper.penalty_value() if self.penalty is None else self.penalty) is not None:
+        if (penalty := run.methods.penalty_value() if self.penalty is None else self.penalty) is not None:
             metrics["admm/penalty"] = float(penalty)
-        if run.started:
+        if run.phase is not RunPhase.PRETRAINING:
             metrics["admm/rho"] = max(method.rho for method in run.methods)
         return metrics
 
@@ -94,7 +93,8 @@ class Reporter:
             return
         finite, others, self._finite, self._not_finite = self._finite, self._not_finite, 0, 0
         if others and not finite:
-            raise self._run.diverged(f"the loss was NaN or infinite throughout epoch {trainer.current_epoch}")
+            symptom = f"the loss was NaN or infinite throughout epoch {trainer.current_epoch}"
+            raise health.diverged(self._run.methods, symptom)
         if others and not self._warned and getattr(trainer.precision_plugin, "scaler", None) is None:
             self._warned = True
             warn(
@@ -104,7 +104,7 @@ class Reporter:
 
     def log(self, trainer: Trainer, metrics: dict[str, float]) -> None:
         """Log those figures with the latest residuals."""
-        residuals = self._run.residuals
+        residuals = self._run.methods.residuals()
         bar: dict[str, float | str] = {
             "phase": Phase(int(metrics["admm/phase"])).name.lower().replace("_", "-")
         }
@@ -112,8 +112,8 @@ class Reporter:
             metrics["admm/primal_residual"], metrics["admm/dual_residual"] = residuals.primal, residuals.dual
             metrics["admm/relative_gap"] = bar["gap"] = residuals.relative_gap
             metrics["admm/codes_changed"] = residuals.codes_changed
-        if (gain := self._run.step_gain()) is not None:
+        if (gain := self._run.methods.step_gain()) is not None:
             metrics["admm/step_gain"] = gain
-        if news := self._run.news_of_longer_steps():
-            _say(trainer, news)
+        for line in self._news.of_longer_steps(gain, trainer.global_step):
+            _say(trainer, line)
         publish(trainer, metrics, bar, in_batch=True)

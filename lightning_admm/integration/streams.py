@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
+from lightning_admm.core.randomness import random_state, set_random_state
 from lightning_admm.integration import internals
-from lightning_admm.training.randomness import random_state, set_random_state
 
 Streams = dict[str, Any]
 

@@ -24,13 +24,13 @@ class Algorithm:
         description: The settings that a resumed run must share.
         start: Makes the methods, from the live weights.
         needs_length: Whether it is laid out over the run.
-        calibrates: Whether trained weights get a one-shot start.
+        starts_dense: Whether dense training comes first, for as long as that is the better way.
     """
 
     description: str
     start: Callable[[Sequence[Group]], Sequence[Method]]
     needs_length: bool = False
-    calibrates: bool = False
+    starts_dense: bool = False
 
 
 def settings_for(rules: Mapping[str, Constraint | None], rho: float | str, **options: Any) -> Settings | None:
@@ -58,7 +58,7 @@ def needs_textbook(option: str) -> SetupError:
 def admm(settings: Settings | None) -> Algorithm:
     """Textbook ADMM with these settings, or without any the tuning-free recipes."""
     if settings is None:
-        return Algorithm("ADMM with rho='auto'", _recipes, needs_length=True, calibrates=True)
+        return Algorithm("ADMM with rho='auto'", _recipes, needs_length=True, starts_dense=True)
     rule = f", {type(settings.inner_stop).__name__}" if settings.inner_stop else ""
     description = f"textbook ADMM, {settings.update!r}, {settings.order}{rule}"
     return single(description, partial(Textbook, settings=settings))

@@ -9,7 +9,7 @@ from lightning_admm.training.method import Answers, Clock, Method, Phase
 class Unconstrained(Method):
     """GD+Proj: train freely, and project only to give an answer."""
 
-    phase = Phase.UNCONSTRAINED
+    phase, trains_dense = Phase.UNCONSTRAINED, True
 
     def advance(self, clock: Clock) -> None:
         pass
@@ -27,7 +27,7 @@ class Dense(Unconstrained):
 class Projected(Unconstrained):
     """PGD: start from a feasible point, and project after each optimizer step."""
 
-    phase = Phase.PROJECTED_GRADIENT
+    phase, trains_dense = Phase.PROJECTED_GRADIENT, False
 
     def __init__(self, groups: Sequence[Group]) -> None:
         super().__init__(groups)

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import listing, plain_name
 from lightning_admm.core.targets import Group, Target
-from lightning_admm.errors import warn
+from lightning_admm.errors import DivergenceError, warn
 from lightning_admm.training.method import Method
-from lightning_admm.training.stepper import parameters_of
+from lightning_admm.training.optimizer_hooks import parameters_of
 
 _BIT_PATTERNS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _REPLICA_TOLERANCE = 1e-5
@@ -32,11 +32,25 @@ def first_not_finite(model: nn.Module, methods: Sequence[Method], *, sharded: bo
     return next((name for (name, _), *ok in zip(named, *on_each_rank, strict=True) if not all(ok)), None)
 
 
+def diverged(methods: Sequence[Method], symptom: str) -> DivergenceError:
+    """The error that stops a run with this symptom."""
+    lower = "".join(f"lower rho from {m.rho:g} or " for m in methods if m.penalty_value() is not None)
+    return DivergenceError(
+        f"Training diverged: {symptom}. No file was written from these weights. Check the data and "
+        f"the loss, or {lower}lower the learning rate."
+    )
+
+
 def fingerprints(targets: Sequence[Target]) -> list[int]:
     """A number for each target that changes with its bits on this rank, and is the same on any device."""
-    patterns = (target.x.view(_BIT_PATTERNS[target.x.element_size()]) for target in targets)
-    wide = torch.int64 if any(target.x.element_size() > 4 for target in targets) else torch.int32
-    return torch.stack([bits.sum(dtype=wide) for bits in patterns]).tolist()
+    return fingerprints_of([target.x for target in targets])
+
+
+def fingerprints_of(tensors: Sequence[Tensor]) -> list[int]:
+    """The same for any tensors."""
+    patterns = (tensor.view(_BIT_PATTERNS[tensor.element_size()]) for tensor in tensors)
+    wide = torch.int64 if any(tensor.element_size() > 4 for tensor in tensors) else torch.int32
+    return torch.stack([bits.sum(dtype=wide).to(tensors[0].device) for bits in patterns]).tolist()
 
 
 def overwritten(targets: Sequence[Target], before: Sequence[int]) -> list[str]:

@@ -1,8 +1,8 @@
 """What every way of training under a constraint has in common: a clock, and the `Method` interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
 from enum import IntEnum
 from functools import partial
 from typing import Any
@@ -33,7 +33,7 @@ class Phase(IntEnum):
     FIXED_MASK = 3
     PROJECTED_GRADIENT = 4
     UNCONSTRAINED = 5
-    CALIBRATING = 6
+    DENSE = 6
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,15 @@ class Clock:
     logged: bool = False
     rate: float | Tensor = 0.0
     replicas: Replicas = field(default=Replicas(), compare=False)
+
+    @property
+    def steps_left(self) -> float:
+        """How many steps like the latest one the run still has."""
+        return (1 - self.progress) / self.pace if self.pace > 0 else 0.0
+
+    def since(self, start: float) -> "Clock":
+        """The clock of something that is laid out from this share of the run to its end."""
+        return replace(self, progress=(self.progress - start) / (1 - start), pace=self.pace / (1 - start))
 
 
 @dataclass
@@ -96,6 +105,7 @@ class Method(ABC):
 
     Attributes:
         is_easing_in: Whether training still has more weights than the answer, whose scores thus say little.
+        trains_dense: Whether x is a dense model that works, with which the answer can be compared.
         is_counted: Whether the gradients already hold the penalty's, from `differentiable_penalty`.
     """
 
@@ -105,6 +115,7 @@ class Method(ABC):
     tensor_state: tuple[str, ...] = ()
     rho: float = 0.0
     is_easing_in: bool = False
+    trains_dense: bool = False
     is_counted: bool = False
 
     def __init__(self, groups: Sequence[Group]) -> None:
@@ -191,6 +202,44 @@ class Method(ABC):
             for path, value in tree_flatten_with_path(state[key])[0]:
                 own[path].copy_(value)
         self.residuals = Residuals(*state["residuals"])
+
+
+class Methods(tuple[Method, ...]):
+    """The methods of one run, and what they add up to."""
+
+    def penalty_value(self) -> Tensor | None:
+        """The penalty outside autograd, if there is one."""
+        return _sum_of(method.penalty_value() for method in self)
+
+    def differentiable_penalty(self) -> Tensor | None:
+        """The same within autograd."""
+        return _sum_of(method.differentiable_penalty() for method in self)
+
+    def uncounted_penalty(self) -> Tensor | None:
+        """`penalty_value`, unless the loss holds `differentiable_penalty` already."""
+        return None if any(method.is_counted for method in self) else self.penalty_value()
+
+    def train_dense(self) -> bool:
+        """Whether the weights in training are a dense model that works."""
+        return all(method.trains_dense for method in self)
+
+    def residuals(self) -> Residuals:
+        """The latest residuals."""
+        return sum((method.residuals for method in self), Residuals())
+
+    def step_gain(self) -> float | None:
+        """Under `rho="auto"`, the largest ratio of a weight's step to the optimizer's, in length, of late."""
+        gains = [own.max() for method in self for own in method.step_gains()]
+        return float(torch.stack([gain.to(gains[0].device) for gain in gains]).max()) if gains else None
+
+    def of(self, parameters: set[int]) -> list[Method]:
+        """Those that steer one of the parameters with these ids."""
+        return [m for m in self if any(id(target.parameter) in parameters for target in m.targets)]
+
+
+def _sum_of(terms: Iterable[Tensor | None]) -> Tensor | None:
+    given = [term for term in terms if term is not None]
+    return sum(given[1:], given[0]) if given else None
 
 
 def by_name(targets: Sequence[Target], values: Sequence[Tensor]) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from lightning_admm.width.layers import tensors_of
 from lightning_admm.width.ties import Tie
 
 KEY = "lightning_admm"
-VERSION = 1
+VERSION = 2
 
 Record = dict[str, Any]
 
@@ -56,6 +56,24 @@ def check_version(record: Record) -> None:
             f"The checkpoint's ADMM state has format version {record['version']}, and this release resumes "
             f"versions up to {VERSION}. Upgrade lightning_admm. {_FRESH_START}"
         )
+
+
+def migrated(record: Record) -> Record:
+    """A resumable record in the current version.
+
+    In version 1, a run on trained weights began with steps that were `calibrating`. It had kept the dense
+    weights as x, so it goes on as a dense start, whose method has no state yet.
+    """
+    if record["version"] == VERSION:
+        return record
+    run = dict(record["run"])
+    if run.pop("calibrating", False):
+        run |= {"phase": "dense", "methods": None}
+    run.setdefault("phase", "constrained" if run["started"] else "pretraining")
+    run |= {"handed_over_at": 0.0, "one_shot": {}}
+    if "calibrated" in record:
+        run["feasible_statistics"] = record["calibrated"]
+    return record | {"version": VERSION, "run": run}
 
 
 def check_same_setup(record: Record, groups: Sequence[Group], method: str) -> None:

@@ -23,11 +23,21 @@ from lightning_admm import (
 )
 from lightning_admm.decentralized import ExactDiffusion, LowBit
 from lightning_admm.errors import DivergenceError
-from lightning_admm.integration.hooks import compression_of
+from lightning_admm.integration.state import run_of
 from lightning_admm.training.method import Phase
 from tests.decentralized.ranks import gathered, needs_fork, on_each_rank, vector, warns
 from tests.decentralized.test_fits import Watcher, every_epoch, fit, same_on_all_ranks
-from tests.toys import Net, Plain, assert_same_state, loaders, make_trainer, scores, weights
+from tests.toys import (
+    AtOnce,
+    HandingOverEarly,
+    Net,
+    Plain,
+    assert_same_state,
+    loaders,
+    make_trainer,
+    scores,
+    weights,
+)
 
 pytestmark = needs_fork
 on_two_ranks = on_each_rank(2)
@@ -47,16 +57,17 @@ def packed(module):
 
 
 def latents(module):
-    return torch.cat([latent.flatten() for latent in compression_of(module).methods[0].stage.latent])
+    return torch.cat([latent.flatten() for latent in run_of(module).methods[0].stage.latent])
 
 
 @on_two_ranks
 def test_workers_that_differ_validate_save_and_export_one_feasible_model():
     cases = [
         (ADMM(Ternary()), is_ternary),
-        (ADMM(Sparse(0.25)), is_sparse),
+        (HandingOverEarly(Ternary()), is_ternary),
+        (HandingOverEarly(Sparse(0.25)), is_sparse),
         (ADMM(Width(0.5)), lambda module: module.net[0].weight.any(1).sum() == 8),
-        (ADMM(ByteBudget(2500)), lambda module: len(packed(module)) <= 2500),
+        (HandingOverEarly(ByteBudget(2500)), lambda module: len(packed(module)) <= 2500),
         (ADMM(Ternary(), rho=0.05, every_n_steps=4), is_ternary),
         (ADMM(Sparse(0.25), rho=0.05, every_n_epochs=3, inner_stop=Patience("val_loss", 1)), is_sparse),
         (ProjectedGradient(Ternary()), is_ternary),
@@ -84,8 +95,8 @@ def test_messages_keep_the_latent_weights_together_and_learn_as_ddp_does():
     seen = []
     note = LambdaCallback(on_train_batch_end=lambda _, module, *__: seen.append(gathered(latents(module))))
     options = {"compressor": LowBit(), "method": ExactDiffusion(), "limit_val_batches": 0}
-    fit(ring := Net(), ADMM(Ternary()), note, max_epochs=6, **options)
-    trainer = make_trainer(ADMM(Ternary()), strategy="ddp", devices=2, max_epochs=6)
+    fit(ring := Net(), AtOnce(Ternary()), note, max_epochs=6, **options)
+    trainer = make_trainer(AtOnce(Ternary()), strategy="ddp", devices=2, max_epochs=6)
     trainer.fit(ddp := Net(), loaders(144, 16)[0])
     assert (seen[-1] - seen[-1].mean(0)).norm() < 0.02 * (seen[-1] - seen[0]).norm()
     start, end = scores(Net())[1], scores(ddp)[1]
@@ -104,12 +115,12 @@ def test_looking_changes_nothing_and_a_resumed_run_equals_an_unbroken_one():
         ]
         for module, (callbacks, options) in zip(modules, runs, strict=True):
             torch.manual_seed(dist.get_rank())
-            fit(module, ADMM(constraint, rho=rho), *callbacks, data=loaders(128, 16), **options)
+            fit(module, HandingOverEarly(constraint, rho=rho), *callbacks, data=loaders(128, 16), **options)
             assert_same_state(module.state_dict(), modules[0].state_dict())
     with warns("trained with compressor"):
         fit(
             module := Plain(norm=True),
-            ADMM(constraint, rho=rho),
+            HandingOverEarly(constraint, rho=rho),
             compressor=None,
             data=loaders(128, 16),
             **options,
@@ -121,9 +132,9 @@ def test_looking_changes_nothing_and_a_resumed_run_equals_an_unbroken_one():
 @on_two_ranks
 def test_trained_weights_start_from_one_shot():
     module, phases = Plain(lr=0.05), set()
-    note = LambdaCallback(on_train_batch_end=lambda *_: phases.add(compression_of(module).methods[0].phase))
-    fit(module, ADMM(Ternary()), Pretraining(epochs=2), note, max_epochs=4, limit_val_batches=0)
-    assert phases == {Phase.PRETRAINING, Phase.CALIBRATING, Phase.STRAIGHT_THROUGH}
+    note = LambdaCallback(on_train_batch_end=lambda *_: phases.add(run_of(module).methods[0].phase))
+    fit(module, HandingOverEarly(Ternary()), Pretraining(epochs=2), note, max_epochs=4, limit_val_batches=0)
+    assert phases == {Phase.PRETRAINING, Phase.DENSE, Phase.STRAIGHT_THROUGH}
     assert is_ternary(module)
     assert same_on_all_ranks(packed(module))
 

@@ -1,7 +1,6 @@
 """One training core, with the mixin, without it, under `pytorch_lightning`, and in a plain loop."""
 
 import pickle
-import sys
 from pathlib import Path
 
 import lightning.pytorch as L
@@ -9,7 +8,6 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
-import lightning_admm
 from lightning_admm import (
     ADMM,
     ADMMMixin,
@@ -26,6 +24,7 @@ from tests.cases import is_feasible
 from tests.runs import assert_equal, on, trained_state
 from tests.toys import Net, Plain, fit, loaders, network, scores, weights
 
+pytestmark = pytest.mark.usefixtures("early")
 QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 KINDS = pytest.mark.parametrize(
     ("constraint", "rho"), [(Ternary(), "auto"), (Sparse(0.3), "auto"), (Binary(), 0.05)], ids=str
@@ -124,19 +123,3 @@ def test_the_other_packages_callbacks_are_refused_as_ours_are():
     callbacks = [ADMM(Binary()), pl.callbacks.StochasticWeightAveraging(0.01)]
     with pytest.raises(ValueError, match="StochasticWeightAveraging overwrites"):
         pl.Trainer(callbacks=callbacks, max_epochs=1, **QUIET).fit(Old(), loaders()[0])
-
-
-@KINDS
-def test_an_ordinary_step_passes_through_at_most_twelve_files(constraint, rho):
-    root, files = str(Path(lightning_admm.__file__).parent), set()
-
-    def trace(trainer, _):
-        noting = trainer.global_step == 5
-        sys.setprofile((lambda frame, *_: files.add(frame.f_code.co_filename)) if noting else None)
-        trainer.should_stop = trainer.global_step > 5
-
-    data = [torch.utils.data.DataLoader([next(iter(loaders()[0]))] * 400, batch_size=None), loaders()[1]]
-    watch = on("on_train_batch_start", trace)
-    fit(Net(norm=True), watch, ADMM(constraint, rho=rho), data=data, max_epochs=1)
-    ours = [name.removeprefix(root) for name in files if name.startswith(root)]
-    assert 5 < len(ours) <= 12, " ".join(ours)

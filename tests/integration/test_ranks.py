@@ -41,18 +41,33 @@ from lightning_admm.storage import writer
 from tests.cases import is_feasible
 from tests.integration.ranks import Sharded, launch, on_ranks, whole
 from tests.runs import assert_equal, every_epoch, heard, on, saved
-from tests.toys import METHODS, SETUPS, Net, Plain, Recorder, fit, loaders, make_trainer, pretrained, weights
+from tests.toys import (
+    METHODS,
+    SETUPS,
+    AtOnce,
+    Net,
+    Plain,
+    Recorder,
+    fit,
+    loaders,
+    make_trainer,
+    pretrained,
+    weights,
+)
 
-CALLBACKS = {f"{m}-{c}": lambda m=m, c=c: [METHODS[m](c)] for m, c in SETUPS} | {
+# One shot fits the first rank's batches alone, so only runs without a dense start can equal one process.
+KINDS = METHODS | {"auto": AtOnce}
+CALLBACKS = {f"{m}-{c}": lambda m=m, c=c: [KINDS[m](c)] for m, c in SETUPS if m != "dense"} | {
     "randomized": lambda: [ADMM(Binary(), rho=0.05, update=Randomized(0.5), every_n_steps=1)],
     "soft": lambda: [ADMM(Binary(), rho=0.05, update=Soft(0.01), offload=True)],
     "inexact": lambda: [ADMM(Binary(), rho=0.05, inner_stop=Inexact(12.0), every_n_epochs=3)],
     "balanced": lambda: [ADMM(Sparse(0.3), rho=1e-3), RhoScheduler(balance=2)],
     "mixed": lambda: [
         Pretraining(1, restart_optimizer=True),
-        ADMM({"net.0.*": Sparse(0.3), "*": Uniform(3)}),
+        AtOnce({"net.0.*": Sparse(0.3), "*": Uniform(3)}),
     ],
 }
+STARTING_DENSE = {name: lambda name=name: [METHODS[name](Sparse(0.3))] for name in ("auto", "dense")}
 RESUMED = ["mixed", "randomized", "balanced"]
 STRATEGIES = ["ddp", "fsdp"]
 SAVING = [*STRATEGIES, "fsdp-one-file"]
@@ -70,7 +85,8 @@ def sharded_under_width():
 
 def from_trained_weights():
     """Each rank calibrates on batches of its own."""
-    fit(module := pretrained(norm=True), ADMM(Sparse(0.3)), logger=(log := Recorder()), **on_ranks("ddp", 2))
+    module, log = pretrained(norm=True), Recorder()
+    fit(module, METHODS["auto"](Sparse(0.3)), logger=log, log_every_n_steps=1, **on_ranks("ddp", 2))
     return whole(module), log.series("admm/phase")
 
 
@@ -94,7 +110,14 @@ def resumed_from_each_epoch(name, strategy):
         seed_everything(5, verbose=False)
         torch.manual_seed(int(os.environ["LOCAL_RANK"]) + 10 * (start is not None))
         saver, path = ([every_epoch(folder)], None) if start is None else ([], saved(folder, start))
-        fit(module, *CALLBACKS[name](), *saver, data=loaders(), ckpt_path=path, **on_ranks(strategy, 2))
+        fit(
+            module,
+            *(CALLBACKS | STARTING_DENSE)[name](),
+            *saver,
+            data=loaders(),
+            ckpt_path=path,
+            **on_ranks(strategy, 2),
+        )
         states.append(whole(module))
     return states
 
@@ -161,7 +184,7 @@ def watched_for_gathers(name):
             v.numel() / t.parameter.numel() for m in holder_of(module).run.methods for t, v in m.carried()
         )
 
-    callback = ADMM(Sparse(0.3), **({"rho": 0.05} if name == "textbook" else {}))
+    callback = AtOnce(Sparse(0.3), rho=0.05 if name == "textbook" else "auto")
     with mock.patch.object(DTensor, "full_tensor", noting):
         callbacks = StorageMonitor(), PackedExport("deep.safetensors"), every_epoch(f"deep-{name}")
         fit(
@@ -257,6 +280,7 @@ def two(folder):
     jobs |= {"sharded-width": (sharded_under_width,)}
     jobs |= {("saved", s): (on_global_batches, "mixed", s, 2, f"two-{s}") for s in SAVING}
     jobs |= {("exact", n, s): (resumed_from_each_epoch, n, s) for n in RESUMED[:2] for s in SAVING}
+    jobs |= {("exact", n, s): (resumed_from_each_epoch, n, s) for n in STARTING_DENSE for s in SAVING}
     jobs |= {("ties", n): (with_other_seeds_and_many_ties, n) for n in RESUMED}
     jobs |= {("shipped", s): (shipped, s) for s in SAVING}
     jobs |= {("gathers", n): (watched_for_gathers, n) for n in ("auto", "textbook")}
@@ -285,7 +309,7 @@ def test_two_ranks_equal_one_process(two, name):
 
 def test_all_ranks_go_on_from_one_solution_in_one_shot(two):
     (first, phases), (second, _) = two["trained"]
-    assert phases[0] == 6
+    assert phases[:3] == [6, 6, 1]
     assert_equal(first, second)
 
 
@@ -300,7 +324,7 @@ def test_empty_shards_and_tensor_parallelism(two, name):
 
 
 @pytest.mark.parametrize("strategy", SAVING)
-@pytest.mark.parametrize("name", RESUMED[:2])
+@pytest.mark.parametrize("name", [*RESUMED[:2], *STARTING_DENSE])
 def test_two_ranks_resume_bit_for_bit(two, name, strategy):
     for unbroken, *resumed in two["exact", name, strategy]:
         assert_equal(resumed, [unbroken] * 2)

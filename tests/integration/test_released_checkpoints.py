@@ -8,6 +8,7 @@ from lightning_admm import ByteBudget
 from lightning_admm.mixin import holder_of
 from lightning_admm.storage import measure
 from tests.cases import is_feasible
+from tests.fixtures import make_phase_checkpoints as phases
 from tests.fixtures.make_checkpoints import CHECKPOINTS, FOLDER, Signs, Tiny, train
 from tests.runs import assert_equal, on
 from tests.toys import weights
@@ -43,6 +44,7 @@ def test_version_1(name):
             run = holder_of(module).run
             with run.feasible():
                 now = dict(tree_flatten_with_path(run.record()["run"])[0])
+            assert record["run"].pop("started")
             for key, value in tree_flatten_with_path(record["run"])[0]:  # later releases keep more
                 assert torch.as_tensor(now[key] == value).all(), key
         restored.append(trainer.current_epoch)
@@ -54,3 +56,14 @@ def test_version_1(name):
     if name == "textbook":  # the tolerance is for another processor's rounding
         assert_equal(dict(resumed.state_dict()), ENDS[name], atol=1e-5)
     assert loss_of(resumed.state_dict()) <= 1.1 * loss_of(ENDS[name])
+
+
+@pytest.mark.parametrize("name", phases.CHECKPOINTS)
+@pytest.mark.parametrize("version", ["checkpoints_v1_phases", "checkpoints_v2"])
+def test_each_phase_of_a_run_on_trained_weights_ends_as_well_as_the_unbroken_run_did(version, name):
+    folder, constraint = FOLDER.with_name(version), phases.CHECKPOINTS[name][0]
+    resumed, unbroken = phases.train(name, ckpt_path=folder / f"{name}.ckpt"), phases.Trained()
+    unbroken.load_state_dict(torch.load(folder / "unbroken-ends.pt", weights_only=True)[name])
+    assert obeys(constraint, resumed)
+    ours, theirs = (module.eval().training_step(phases.samples()) for module in (resumed, unbroken))
+    assert ours < 1.25 * theirs

@@ -6,8 +6,11 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
 
-from lightning_admm import ADMM, Binary, NofM, Sparse, Ternary, Uniform
-from tests.toys import Net, fit, loaders
+from lightning_admm import ADMM, Int, Sparse
+from lightning_admm.integration.state import run_of
+from tests.cases import SETS, WIDTHS
+from tests.runs import on
+from tests.toys import AtOnce, Net, fit, loaders
 
 READS = {
     "item",
@@ -21,7 +24,7 @@ READS = {
     "__int__",
     "__index__",
 }
-STEPS = 200
+STEPS = 100
 
 
 class Silent(Net):
@@ -51,19 +54,28 @@ class Reads(TorchFunctionMode, L.Callback):
 
 
 def reading_steps(admm):
-    data = [DataLoader([next(iter(loaders()[0]))] * STEPS, batch_size=None)]
+    """The steps that read, less the first and the logged ones, and those after which the phase changed."""
+    data, phases = [DataLoader([next(iter(loaders()[0]))] * STEPS, batch_size=None)], []
+    note = on("on_train_batch_end", lambda _, module: phases.append(run_of(module).methods[0].phase))
     with Reads() as reads:
-        fit(Silent(norm=True), reads, admm, data=data, max_epochs=1, log_every_n_steps=50)
-    return reads.steps - {0, 1}
+        fit(Silent(norm=True), reads, admm, note, data=data, max_epochs=1, log_every_n_steps=50)
+    changes = {step for step in range(2, STEPS + 1) if phases[step - 1] != phases[step - 2]}
+    assert reads.steps >= {50, 100}
+    return reads.steps - {0, 1, 50, 100}, changes
 
 
-@pytest.mark.parametrize(
-    "admm", [ADMM(Binary()), ADMM(Ternary()), ADMM(Uniform(4)), ADMM(Sparse(0.2), rho=0.1)], ids=range(4)
-)
-def test_only_logged_steps_wait(admm):
-    assert reading_steps(admm) == set(range(50, STEPS + 1, 50))
+@pytest.mark.parametrize("constraint", SETS + WIDTHS, ids=repr)
+def test_under_a_constraint_only_logged_steps_and_changes_of_phase_wait(constraint):
+    reading, changes = reading_steps(AtOnce(constraint))
+    assert reading <= changes
+    assert len(changes) <= 1
 
 
-@pytest.mark.parametrize("constraint", [Sparse(0.2), NofM(2, 4)], ids=repr)
-def test_pruning_also_waits_once_for_its_exact_projection(constraint):
-    assert {step for step in reading_steps(ADMM(constraint)) if step % 50} <= {0.6 * STEPS}
+def test_textbook_admm_waits_only_at_logged_steps():
+    assert not reading_steps(ADMM(Sparse(0.2), rho=0.1))[0]
+
+
+@pytest.mark.parametrize("constraint", [Int(8), Sparse(0.2)], ids=repr)
+def test_a_dense_start_also_waits_for_its_few_tests(constraint):
+    reading, changes = reading_steps(ADMM(constraint))
+    assert {8, 16} <= reading <= {8, 16, 32} | changes

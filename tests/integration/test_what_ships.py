@@ -12,6 +12,7 @@ from tests.cases import BUDGETS, CONVEX, SETS, WIDTHS, exported_constraints, is_
 from tests.toys import (
     METHODS,
     SETUPS,
+    AtOnce,
     Net,
     Plain,
     Recorder,
@@ -75,7 +76,7 @@ def test_looking_changes_nothing(method, constraint):
     assert_same_state(watched.state_dict(), alone.state_dict())
 
 
-@pytest.mark.parametrize("method", ["auto", "textbook"])
+@pytest.mark.parametrize("method", ["auto", "dense", "textbook"])
 def test_statistics_belong_to_the_feasible_weights(method):
     class Compare(L.Callback):
         seen = 0
@@ -120,7 +121,7 @@ def test_early_stopping_waits_for_the_end_of_pretraining():
 def test_early_stopping_waits_while_the_recipe_prunes_gradually(rho, epochs):
     never_better = EarlyStopping("val_loss", min_delta=100, patience=1)
     with pytest.warns(UserWarning, match="cut short"):
-        trainer = fit(Net(), never_better, ADMM(Sparse(0.2), rho=rho), max_epochs=20)
+        trainer = fit(Net(), never_better, AtOnce(Sparse(0.2), rho=rho), max_epochs=20)
     assert trainer.current_epoch == epochs  # 42% of the run ends in its ninth epoch
 
 

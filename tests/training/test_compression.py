@@ -16,6 +16,7 @@ from tests.cases import is_feasible
 from tests.runs import assert_equal, heard
 from tests.toys import SETUPS, loaders, network, scores, weights
 
+pytestmark = pytest.mark.usefixtures("early")
 RHOS = {"auto": "auto", "textbook": 0.05}
 EVERY = pytest.mark.parametrize(
     ("rho", "constraint"), [(RHOS[m], c) for m, c in SETUPS if m in RHOS], ids=str
@@ -192,7 +193,7 @@ def test_each_step_counts_once_in_a_subclass_and_after_one_that_raised():
     optimizer.param_groups[0]["lr"] = 0.1
     for _ in range(3):
         optimizer.step()
-    assert compression.schedule.progress == 0.75
+    assert compression._run.schedule.progress == 0.75
 
 
 def test_the_penalty_counts_once_whoever_adds_it():
@@ -260,8 +261,8 @@ def test_mistakes_in_the_loop_are_named():
     (loop := Loop(Binary())).model.double()
     with pytest.raises(ValueError, match="changed its device or its dtype"):
         loop.optimizer.step()
-    loss_of((loop := Loop(Binary())).model.forward, next(iter(loaders()[0]))).backward()
-    with pytest.warns(ADMMWarning, match="does not call the model"):
+    weights((loop := Loop(Binary(), 0.05)).model)[0].sum().backward()
+    with pytest.warns(ADMMWarning, match="running statistics of 1 will not"):
         loop.optimizer.step()
 
 

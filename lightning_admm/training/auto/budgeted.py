@@ -1,7 +1,6 @@
 """A byte budget under `rho="auto"`: measure the curvature, choose each layer's set, and train to those."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -122,10 +121,8 @@ class Budgeted(Method):
                 self.choose()
                 self.follow_plan(clock.progress)
         else:
-            rest = 1 - self.start
-            own = replace(clock, progress=(clock.progress - self.start) / rest, pace=clock.pace / rest)
             for method in self.methods:
-                method.advance(own)
+                method.advance(clock.since(self.start))
         self._mirror()
 
     def _is_finite(self) -> bool:

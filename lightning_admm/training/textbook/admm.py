@@ -27,7 +27,7 @@ _EARLIEST_IN_AN_ENDLESS_RUN = 100
 class Textbook(Method):
     """From y = P(x) and λ = 0: the optimizer minimises L over x, then λ and y are updated."""
 
-    phase = Phase.ADMM
+    phase, trains_dense = Phase.ADMM, True
     weight_state = ("y", "lam", "x_previous")
     plain_state = (
         "rho",

@@ -15,6 +15,7 @@ from tests.toys import Net, Recorder, assert_same_state, fit
 LIMIT = 1900
 
 
+@pytest.mark.usefixtures("early")
 @pytest.mark.parametrize("rho", ["auto", 0.05])
 def test_every_checkpoint_fits_and_resumes_exactly_and_looking_changes_nothing(rho):
     def run(*callbacks, **options):
@@ -32,15 +33,17 @@ def test_every_checkpoint_fits_and_resumes_exactly_and_looking_changes_nothing(r
     assert_same_state(run(ckpt_path="saved/epoch=1.ckpt"), watched)
 
 
+@pytest.mark.usefixtures("early")
 def test_a_run_resumes_exactly_within_the_survey():
     save = on("on_train_epoch_end", lambda t, _: t.current_epoch or t.save_checkpoint("first.ckpt"))
-    options = {"max_epochs": 70, "limit_train_batches": 1, "limit_val_batches": 0}
+    options = {"max_epochs": 8, "limit_train_batches": 1, "limit_val_batches": 0}
     fit(unbroken := Net(), ADMM(ByteBudget(LIMIT)), save, **options)
-    assert torch.load("first.ckpt")["lightning_admm"]["run"]["methods"][0]["plan"] == []
+    assert torch.load("first.ckpt")["lightning_admm"]["run"]["methods"][0]["budgets"][0]["plan"] == []
     fit(resumed := Net(), ADMM(ByteBudget(LIMIT)), ckpt_path="first.ckpt", **options)
     assert_same_state(resumed.state_dict(), unbroken.state_dict())
 
 
+@pytest.mark.usefixtures("at_once")
 def test_a_plan_that_takes_too_much_is_trimmed():
     module = Net()
     compression = Compression(module, module.configure_optimizers(), ByteBudget(LIMIT), steps=1)

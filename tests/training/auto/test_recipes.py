@@ -16,6 +16,7 @@ from lightning_admm.training.auto.preconditioning import Preconditioner, Steps, 
 from lightning_admm.training.auto.straight_through import Scales
 from tests.toys import Net, Plain, fit, loaders, weights
 
+pytestmark = pytest.mark.usefixtures("at_once")
 STEPS = 120
 
 

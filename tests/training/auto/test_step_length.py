@@ -8,6 +8,8 @@ from lightning_admm import ADMM, Compression, Constraint, Sparse, Ternary
 from lightning_admm.training.auto.evidence import add_evidence_, earned_gain_
 from tests.toys import Net, Recorder, fit
 
+pytestmark = pytest.mark.usefixtures("at_once")
+
 
 class Signs(Constraint):
     """A user's own set, whose steps add up where a test can see them."""
@@ -22,7 +24,7 @@ def lengths(noise, rate, constraint=None):
     layer = nn.Linear(32, 32, bias=False)
     optimizer, slope, factors = torch.optim.SGD(layer.parameters(), 1.0), torch.randn(32, 32), []
     compression = Compression(layer, optimizer, constraint or Signs(), steps=400)
-    stage = compression.methods[0].stage
+    stage = compression._run.methods[0].stage
     stage.pull = stage.rate = stage.drift = 0
     for step in range(160):
         optimizer.param_groups[0]["lr"], before = rate(step), stage.latent[0].clone()

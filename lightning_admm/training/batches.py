@@ -1,0 +1,103 @@
+"""What a training step gave to the model's outermost modules, in a form that can be run again."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_admm.core.copies import rebuilt, tensors_in
+from lightning_admm.core.readings import Call
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleCall:
+    """One call of a module.
+
+    Attributes:
+        module: What was called.
+        arguments: A copy of the arguments. A linked tensor is an empty placeholder there.
+        links: For a placeholder's id, the earlier call that gave the tensor, and its place among the outputs.
+        autocast: The arguments of the `torch.autocast` that was in force.
+        is_training: Whether the module was in training mode.
+        has_stale_inputs: Whether the step itself computed an input from an earlier call's outputs. The copy
+            of such an input does not follow a change of the weights.
+    """
+
+    module: nn.Module
+    arguments: Call
+    links: dict[int, tuple["ModuleCall", int]]
+    autocast: tuple[str, torch.dtype, bool]
+    is_training: bool
+    has_stale_inputs: bool
+
+    def run(self, outputs: dict["ModuleCall", Any]) -> Any:
+        """Call the module on a copy of the arguments, given the outputs of the earlier calls."""
+
+        def value(tensor: Tensor) -> Tensor:
+            if id(tensor) not in self.links:
+                return tensor.clone()
+            source, place = self.links[id(tensor)]
+            return tensors_in(outputs[source])[place]
+
+        with torch._C.DisableTorchFunction():  # one shot watches the calls, and has no use for the copies
+            args, kwargs = rebuilt(self.arguments, value)
+        with torch.autocast(*self.autocast):
+            return self.module(*args, **kwargs)
+
+
+@dataclass(eq=False)
+class Batch:
+    """The calls that one batch of data led to, in their order.
+
+    Attributes:
+        samples: The length of the longest input.
+        size: The bytes of the inputs.
+    """
+
+    calls: list[ModuleCall] = field(default_factory=list)
+    samples: int = 1
+    size: int = 0
+
+    def add(self, call: ModuleCall, tensors: Sequence[Tensor]) -> None:
+        """Append a call, whose arguments hold copies of these tensors."""
+        self.calls.append(call)
+        self.samples = max([self.samples, *(t.size(0) for t in tensors if t.ndim)])
+        self.size += sum(t.numel() * t.element_size() for t in tensors)
+
+    def keep_calls_for(self, modules: Collection[nn.Module]) -> None:
+        """Drop the calls that are not of these modules and do not feed them, such as a loss or a metric."""
+        needed: set[ModuleCall] = set()
+        for call in reversed(self.calls):
+            if call in needed or call.module in modules:
+                needed |= {call, *(source for source, _ in call.links.values())}
+        self.calls = [call for call in self.calls if call in needed]
+
+    def stale_calls(self) -> list[ModuleCall]:
+        """The calls that have stale inputs, and those that they feed."""
+        stale: list[ModuleCall] = []
+        for call in self.calls:
+            if call.has_stale_inputs or any(source in stale for source, _ in call.links.values()):
+                stale.append(call)
+        return stale
+
+    def holds_nan(self) -> bool:
+        """Whether an input does, so that its step was probably skipped."""
+        tensors = tensors_in([call.arguments for call in self.calls])
+        return any(t.layout == torch.strided and not t.is_nested and t.isnan().any() for t in tensors)
+
+    def run(self) -> Any:
+        """The outputs that feed no later call, as a list if they are those of several calls."""
+        outputs: dict[ModuleCall, Any] = {}
+        for call in self.calls:
+            outputs[call] = call.run(outputs)
+        sources = {source for call in self.calls for source, _ in call.links.values()}
+        last = [output for call, output in outputs.items() if call not in sources]
+        return last[0] if len(last) == 1 else last
+
+
+def modules_in(batches: Iterable[Batch]) -> set[nn.Module]:
+    """The modules that the batches call, and all those inside them."""
+    called = {call.module for batch in batches for call in batch.calls}
+    return {inner for module in called for inner in module.modules()}
