@@ -87,13 +87,13 @@ class Batch:
         tensors = tensors_in([call.arguments for call in self.calls])
         return any(t.layout == torch.strided and not t.is_nested and t.isnan().any() for t in tensors)
 
-    def run(self) -> Any:
-        """The outputs that feed no later call, as a list if they are those of several calls."""
+    def run(self, also: nn.Module | None = None) -> Any:
+        """The outputs that feed no later call, and `also` a module's. Several calls give a list."""
         outputs: dict[ModuleCall, Any] = {}
         for call in self.calls:
             outputs[call] = call.run(outputs)
         sources = {source for call in self.calls for source, _ in call.links.values()}
-        last = [output for call, output in outputs.items() if call not in sources]
+        last = [output for call, output in outputs.items() if call not in sources or call.module is also]
         return last[0] if len(last) == 1 else last
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_admm.constraints import Constraint
 from lightning_admm.core.targets import Target
-from lightning_admm.training.textbook.penalty import in_pieces
+from lightning_admm.training.pieces import in_pieces
 
 
 @dataclass(frozen=True)

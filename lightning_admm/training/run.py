@@ -179,7 +179,7 @@ class Run:
                 "Width finds tied channels in a call of a module, and the step has made none. Use the "
                 "weights in a module's forward, and call the module itself."
             )
-        self.trace(lambda: [batch.run() for batch in batches[:2]])
+        self.trace(lambda: [batch.run(also=self.model) for batch in batches[:2]])
 
     def before_step(self, optimizer: Optimizer) -> None:
         """The gradients are there. What the optimizer evaluates until `after_step` is no new batch."""

@@ -7,10 +7,20 @@ import torch
 from lightning.pytorch.callbacks import WeightAveraging
 from torch.optim.swa_utils import get_ema_avg_fn
 
-from lightning_admm import ADMM, Binary, ByteBudget, PackedExport, Pretraining, Sparse, Uniform, load_packed
+from lightning_admm import (
+    ADMM,
+    Binary,
+    ByteBudget,
+    PackedExport,
+    Pretraining,
+    Sparse,
+    Uniform,
+    compress,
+    load_packed,
+)
 from tests.cases import is_feasible
 from tests.runs import assert_equal, every_epoch, on, saved, trained_state
-from tests.toys import Net, Plain, Recorder, fit, loaders, make_trainer, scores, weights
+from tests.toys import METHODS, Net, Plain, Recorder, fit, loaders, make_trainer, scores, weights
 
 
 def test_the_average_takes_double_precision():
@@ -27,6 +37,7 @@ def ema():
     return WeightAveraging(avg_fn=get_ema_avg_fn(0.8))
 
 
+@pytest.mark.usefixtures("at_once")
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("rho", ["auto", 0.05])
 def test_the_end_is_the_projection_of_a_plain_loops_average(rho, order):
@@ -41,15 +52,21 @@ def test_the_end_is_the_projection_of_a_plain_loops_average(rho, order):
     torch.testing.assert_close(list(module.parameters()), expected)
 
 
+def test_a_run_that_stays_dense_ships_what_compress_makes_of_the_average():
+    data = loaders(shuffle=False)[:1]
+    fit(dense := Plain(), ema(), data=data)
+    compress(dense, [images for images, _ in data[0]], Binary(), progress=False)
+    fit(module := Plain(), ema(), ADMM(Binary()), data=data)
+    assert_equal(module.state_dict(), dense.state_dict())
+
+
 @pytest.mark.parametrize(
-    ("constraint", "rho"),
-    [(Uniform(3), "auto"), (Sparse(0.3), "auto"), (Binary(), 0.05)],
-    ids=str,
+    ("constraint", "method"), [(Uniform(3), "dense"), (Sparse(0.3), "auto"), (Binary(), "textbook")], ids=str
 )
-def test_validation_checkpoints_and_file_agree_and_resume_exactly(constraint, rho):
+def test_validation_checkpoints_and_file_agree_and_resume_exactly(constraint, method):
     def train(folder, start=None, **options):
         module = Net(norm=True, dropout=0.1)
-        callbacks = ema(), PackedExport(), ADMM(constraint, rho=rho), every_epoch(folder)
+        callbacks = ema(), PackedExport(), METHODS[method](constraint), every_epoch(folder)
         trainer = fit(module, *callbacks, ckpt_path=start, **options)
         return module, trainer
 

@@ -62,9 +62,9 @@ def test_another_rho_is_taken_and_reported(folder):
 
 def test_a_record_from_a_later_release_says_to_upgrade(folder):
     checkpoint = torch.load(saved(folder, 1))
-    checkpoint["lightning_admm"] = {"version": 2, "run": None}
+    checkpoint["lightning_admm"] = {"version": 3, "run": None}
     torch.save(checkpoint, "later.ckpt")
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         fit(Net(), ADMM(Binary(), rho=0.05), ckpt_path="later.ckpt")
 
 

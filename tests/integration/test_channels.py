@@ -50,7 +50,8 @@ def test_every_kind_of_module_validates_at_its_width_and_trains_alike(kind):
     with heard() as texts:
         fit(module, ADMM(HALF), look, max_epochs=2)
     fit(usual := Net(norm=True, dropout=0.2), ADMM(HALF), num_sanity_val_steps=0, max_epochs=2)
-    assert (seen, texts) == ([True] * 3, [])
+    # Without a `forward` that takes the batch, the sanity check comes before any call that could be traced.
+    assert (seen, texts) == ([kind in (Plain, WithExample), True, True], [])
     assert_equal(module.state_dict(), usual.state_dict())
     assert getattr(module, "losses_made", 8) == 8
     x = digits()[0][:8]

@@ -126,11 +126,12 @@ def test_a_layer_that_a_global_budget_empties_is_named(method, recwarn):
     module.net[4].weight.data *= 1e-3
     fit(module, METHODS[method](Sparse(0.01)))
     emptied = [name for name, p in module.named_parameters() if p.ndim > 1 and not p.any()]
-    assert emptied or method == "auto"
+    assert emptied or method in ("auto", "dense")
     for name in emptied:
         assert any(f"Every weight of {name} is zero" in str(w.message) for w in recwarn)
 
 
+@pytest.mark.usefixtures("at_once")
 @BOTH
 def test_zeros_of_either_sign_become_one_level(method):
     module = Net(lr=0)

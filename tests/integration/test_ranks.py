@@ -99,7 +99,9 @@ def on_global_batches(name, strategy, ranks, folder=None, start=None, kind=Shard
     callbacks = CALLBACKS[name]() + ([every_epoch(folder)] if folder else [])
     options = (more() if more else on_ranks(strategy, ranks)) | {"logger": log}
     trainer = fit(module, *callbacks, data=data, ckpt_path=start, **options)
-    return whole(module), {k: v for k, v in trainer.callback_metrics.items() if k.startswith("admm/")}
+    figures = {name: value for name, value in trainer.callback_metrics.items() if name.startswith("admm/")}
+    figures.pop("admm/output_error", None)  # each rank measures it against the spread of its own outputs
+    return whole(module), figures
 
 
 def resumed_from_each_epoch(name, strategy):

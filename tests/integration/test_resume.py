@@ -90,7 +90,9 @@ def test_from_within_each_phase_of_a_recipe(constraint):
     def data():
         return loaders(32)[:1]
 
-    assert_resumes(lambda: [ADMM(constraint)], late_in_each_phase, data=data, max_epochs=length, logger=log)
+    assert_resumes(
+        lambda: [METHODS["auto"](constraint)], late_in_each_phase, data=data, max_epochs=length, logger=log
+    )
 
 
 TEXTBOOK = {
@@ -154,7 +156,7 @@ TRAINERS = {
 
 @pytest.mark.parametrize("name", TRAINERS)
 def test_under_each_trainer(name):
-    assert_resumes(lambda: [ADMM({"net.0.*": Sparse(0.3), "*": Uniform(3)})], **TRAINERS[name])
+    assert_resumes(lambda: [METHODS["auto"]({"net.0.*": Sparse(0.3), "*": Uniform(3)})], **TRAINERS[name])
 
 
 def test_across_a_restart_of_the_optimizer():

@@ -12,6 +12,7 @@ from lightning_admm.core.iteration import dual_update_, penalty
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.training.method import Answers, Clock, Method, Phase
+from lightning_admm.training.pieces import in_pieces
 from lightning_admm.training.residuals import Residuals, measure
 from lightning_admm.training.textbook import penalty as fused
 from lightning_admm.training.textbook.diagnosis import Iteration, diagnose
@@ -222,7 +223,7 @@ class Textbook(Method):
 
         def ascend() -> None:
             for target, y, lam in zip(self.targets, ys, lams, strict=True):
-                for own_lam, own_x, own_y in fused.in_pieces(lam, target.x, y):
+                for own_lam, own_x, own_y in in_pieces(lam, target.x, y):
                     dual_update_(own_lam, own_x, own_y, self.rho)
 
         if self.settings.order == "dual-first":

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-_PIECE = 1 << 21  # far below the size at which the allocator asks the system for fresh pages
+from lightning_admm.training import pieces
 
 
 def values(terms: Sequence[Sequence[Tensor]], rho: float) -> Tensor:
@@ -32,24 +32,14 @@ def add_gradients_(terms: Sequence[Sequence[Tensor]], rho: float, scale: float |
         torch._foreach_add_(gradients, pulls)
 
 
-def in_pieces(*tensors: Tensor) -> Iterable[Sequence[Tensor]]:
-    """Views of the same rows of each tensor, with at most 2²¹ entries unless a row has more."""
-    first = tensors[0]
-    if first.numel() <= _PIECE:
-        return [tensors]
-    return zip(
-        *(tensor.split(max(_PIECE * len(first) // first.numel(), 1)) for tensor in tensors), strict=True
-    )
-
-
 def _batches(terms: Iterable[Sequence[Tensor]]) -> Iterator[Iterable[list[Tensor]]]:
     """The terms cut along their first axis and bundled, as one list for each place, on x's device."""
     batch: list[list[Tensor]] = []
     size = 0
     for term in terms:
         x = term[0]
-        for piece in in_pieces(*term):
-            if batch and size + piece[0].numel() > _PIECE:
+        for piece in pieces.in_pieces(*term):
+            if batch and size + piece[0].numel() > pieces.PIECE:
                 yield map(list, zip(*batch, strict=True))
                 batch, size = [], 0
             batch.append([tensor.to(x.device) for tensor in piece])
