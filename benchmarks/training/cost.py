@@ -20,7 +20,14 @@ from torchvision.models import resnet18
 from benchmarks.training.methods import METHODS
 from lightning_admm import ADMMMixin
 
-CONTENDERS = ["dense/binary", "parq/binary", "textbook:0.01/binary", "auto/binary", "auto/4-bit", "auto/0.1"]
+CONTENDERS = [
+    "dense/binary",
+    "parq/binary",
+    "textbook:0.01/binary",
+    "stages/binary",
+    "stages/4-bit",
+    "stages/0.1",
+]
 
 
 class Turns:

@@ -6,6 +6,8 @@ Run it with `python -m benchmarks.training.launches`.
 
 import argparse
 import warnings
+from dataclasses import replace
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,9 @@ from torchvision.models import resnet18
 
 from benchmarks.training.contender import constraint_for
 from lightning_admm import Compression
+from lightning_admm.training import algorithms
+from lightning_admm.training.algorithms import admm
+from lightning_admm.training.textbook.settings import Settings
 from tests.strict import Strict
 
 CONTENDERS = ["dense/", "0.01/binary", "auto/binary", "auto/4-bit", "auto/0.1", "auto/2:4"]
@@ -33,6 +38,11 @@ def network(name: str) -> tuple[nn.Module, Tensor]:
     )
 
 
+def _without_dense_start(settings: Settings | None) -> algorithms.Algorithm:
+    """The stages make far more calls than the dense start, so they are what is counted."""
+    return replace(admm(settings), starts_dense=False)
+
+
 def counts(name: str, spec: str, steps: int) -> tuple[float, list[int]]:
     """The mean calls of a step, with the run's setup and end, and the steps that read."""
     torch.manual_seed(0)
@@ -42,7 +52,8 @@ def counts(name: str, spec: str, steps: int) -> tuple[float, list[int]]:
         optimizer = torch.optim.SGD(model.parameters(), 1e-3, foreach=True)
         strict.clear()
         options = {"steps": steps, "epochs": 2, "rho": rho if rho in ("auto", "dense") else float(rho)}
-        compression = target and Compression(model, optimizer, constraint_for(target), **options)
+        with mock.patch.object(algorithms, "admm", _without_dense_start):
+            compression = target and Compression(model, optimizer, constraint_for(target), **options)
         for step in range(1, steps + 1):
             reads = strict.reads.total()
             nn.functional.cross_entropy(model(inputs), labels).backward()

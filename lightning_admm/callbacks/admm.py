@@ -24,6 +24,9 @@ from lightning_admm.training.textbook.updates import Update
 class ADMM(ConstraintCallback):
     """Trains the module so that its weights end up exactly in the constraints' sets.
 
+    By default, training stays dense for as long as that pays, and validation, checkpoints and files get the
+    weights that `compress` makes of it. Once little is left to learn, it may go on under the constraint.
+
     Args:
         constraints: One constraint, or a mapping from name patterns to a constraint or None. The
             first pattern that matches a parameter wins.

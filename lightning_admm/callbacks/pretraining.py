@@ -12,14 +12,15 @@ from lightning_admm.integration.outputs import on_first_rank, whole_state
 from lightning_admm.integration.state import run_of
 from lightning_admm.storage import check_writable, save_packed
 from lightning_admm.storage.paths import AnyPath
-from lightning_admm.training.run import RunPhase
+from lightning_admm.training.method import RunPhase
 
 
 class Pretraining(Companion):
     """Trains without the constraint for the first epochs of the run.
 
     Validation and checkpoints see the projected weights even now, so a dense score never counts
-    as the best. `EarlyStopping` starts to count when this phase ends.
+    as the best. `EarlyStopping` starts to count when this phase ends. Under `rho="auto"`, a run
+    stays dense for as long as that pays without this callback too.
 
     Args:
         epochs: How many of `max_epochs` are dense.

@@ -11,8 +11,8 @@ from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.integration import internals
 from lightning_admm.integration.base import Companion
 from lightning_admm.integration.state import run_of
+from lightning_admm.training.method import RunPhase
 from lightning_admm.training.residuals import Residuals
-from lightning_admm.training.run import RunPhase
 
 
 class RhoScheduler(Companion):

@@ -28,12 +28,12 @@ from lightning_admm.integration import (
 )
 from lightning_admm.integration.reporting import Reporter
 from lightning_admm.integration.state import state_of
-from lightning_admm.training import health
+from lightning_admm.training import health, news
 from lightning_admm.training.algorithms import Algorithm
 from lightning_admm.training.coverage import Coverage
-from lightning_admm.training.method import Position
+from lightning_admm.training.method import Position, RunPhase
 from lightning_admm.training.optimizer_hooks import OptimizerHooks
-from lightning_admm.training.run import Run, RunPhase
+from lightning_admm.training.run import Run
 
 _OF_ONE_FIT = ("_run", "_reporter", "_penalties", "_streams", "_calls", "_hooks", "_is_fitting", "_has_ended")
 
@@ -263,7 +263,6 @@ class ConstraintCallback(Callback):
     def before_validation(self, trainer: Trainer) -> None:
         """No validation hook has run yet: swap the feasible weights in."""
         run = self._run
-        run.check_replicas()
         run.swap_in()
         set_modes(run.model, {})  # the Trainer has kept what a module cached in the last validation
         if trainer.is_last_batch and not trainer.sanity_checking:
@@ -326,7 +325,7 @@ class ConstraintCallback(Callback):
             return
         run, state = self._run, state_of(pl_module)
         if not self._is_training and (saved := state.record(pl_module)):  # a finished run was resumed
-            run.check_same_setup(saved)
+            run.coverage.resume(saved, run.algorithm.description)
             state.run = None
         else:
             if not self._is_training:
@@ -357,13 +356,12 @@ class ConstraintCallback(Callback):
         if self._is_fitting:
             run, self._is_fitting, state.callback = self._run, False, None
             self._unwatch()
-            run.stop_listening()
+            can_project = self._is_training and not (isinstance(exception, DivergenceError) or run.is_sharded)
+            is_feasible = run.interrupt(swap_in=can_project)
             if not self._is_training:
                 run.swap_out()
                 state.run = None
-            elif not (isinstance(exception, DivergenceError) or run.is_sharded) and _swap_in_alone(
-                trainer, run
-            ):
+            elif is_feasible:
                 state.release(pl_module)
                 if not internals.is_refusal(exception):
                     _warn_if_cut(trainer, run)
@@ -384,17 +382,8 @@ class Companion(Callback):
 
 
 def _warn_if_cut(trainer: Trainer, run: Run) -> None:
-    run.warn_if_cut("max_epochs or max_steps", has_known_length=internals.has_known_length(trainer))
-
-
-def _swap_in_alone(trainer: Trainer, run: Run) -> bool:
-    for replay in (trainer.world_size == 1, False):
-        try:
-            run.swap_in(alone=True, replay=replay)
-        except (Exception, KeyboardInterrupt):  # the model may fail again; the first error is raised
-            continue
-        return True
-    return False
+    is_known = internals.has_known_length(trainer)
+    news.warn_if_cut(run.methods, run.clock, "max_epochs or max_steps", has_known_length=is_known)
 
 
 def _depends_on(loss: Tensor, term: Tensor) -> bool:

@@ -30,8 +30,6 @@ def around_save(
 ) -> None:
     """Run `on_save_checkpoint`, which sees the feasible weights too."""
     run, trainer, resumable = state.run, module.trainer, "optimizer_states" in checkpoint
-    if run:
-        run.check_replicas()
     with run.feasible() if run else nullcontext():
         if saved := run.record(resumable=resumable) if run else state.record(module):
             checkpoint[record.KEY] = {

@@ -12,9 +12,9 @@ from lightning_admm.errors import warn
 from lightning_admm.integration import internals
 from lightning_admm.training import health
 from lightning_admm.training.cost import Verdict
-from lightning_admm.training.method import Phase
+from lightning_admm.training.method import Phase, RunPhase
 from lightning_admm.training.news import News
-from lightning_admm.training.run import Run, RunPhase
+from lightning_admm.training.run import Run
 
 
 def _say(trainer: Trainer, message: str) -> None:

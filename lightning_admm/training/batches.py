@@ -52,10 +52,12 @@ class Batch:
     """The calls that one batch of data led to, in their order.
 
     Attributes:
+        modes: Whether each of the model's modules was in training mode.
         samples: The length of the longest input.
         size: The bytes of the inputs.
     """
 
+    modes: dict[nn.Module, bool]
     calls: list[ModuleCall] = field(default_factory=list)
     samples: int = 1
     size: int = 0

@@ -18,7 +18,7 @@ from lightning_admm.core.randomness import random_state, set_random_state
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.training import algorithms, health
 from lightning_admm.training.coverage import Coverage
-from lightning_admm.training.news import News
+from lightning_admm.training.news import News, warn_if_cut
 from lightning_admm.training.optimizer_hooks import OptimizerHooks
 from lightning_admm.training.record import Record
 from lightning_admm.training.recording import uncopied
@@ -142,7 +142,7 @@ class Compression:
             self._handles.pop().remove()
         if verdict := run.finish():
             _say([verdict.text])
-        run.warn_if_cut("steps")
+        warn_if_cut(run.methods, run.clock, "steps")
 
     @property
     def finished(self) -> bool:

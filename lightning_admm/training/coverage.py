@@ -14,7 +14,7 @@ from lightning_admm.core.patterns import Constraints, plain_name, resolve
 from lightning_admm.core.targets import Group
 from lightning_admm.errors import ADMMWarning, SetupError, warn
 from lightning_admm.training.optimizer_hooks import parameters_of
-from lightning_admm.training.record import Record, recorded_ties
+from lightning_admm.training.record import Record, check_same_setup, recorded_ties
 from lightning_admm.width.bound import bind_width, bound_width, explained
 from lightning_admm.width.graph import OUTPUTS
 from lightning_admm.width.ties import Tie
@@ -98,12 +98,13 @@ class Coverage:
         self._unbound = [group for group in groups if group.targets]
         return True
 
-    def follow(self, saved: Record) -> None:
-        """Cover what a record's run did. Weights that had joined it may be frozen again by now."""
+    def resume(self, saved: Record, method: str) -> None:
+        """Cover what a record's run did, or refuse another setup. Its weights may be frozen again by now."""
         if isinstance(saved, dict) and (self._admit(saved.get("constraints", ())) or self.width):
             self._ties, self._whole = recorded_ties(saved, self._model), {}
             self._bind()
             self.needs_trace = self.width is not None and self._ties is None
+        check_same_setup(saved, self.groups, method)
 
     def unfrozen(self) -> list[str]:
         """The parameters that were frozen at first, and are not now."""

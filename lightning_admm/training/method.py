@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
-from enum import IntEnum
+from enum import Enum, IntEnum
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ Position = tuple[float, float]
 
 
 class Phase(IntEnum):
-    """What training is doing. The logs show these numbers."""
+    """What a method is doing. The logs show these numbers."""
 
     PRETRAINING = 0
     ADMM = 1
@@ -34,6 +34,17 @@ class Phase(IntEnum):
     PROJECTED_GRADIENT = 4
     UNCONSTRAINED = 5
     DENSE = 6
+
+
+class RunPhase(Enum):
+    """Where a run stands. It moves only downwards, unless frozen weights join it or others are loaded."""
+
+    PRETRAINING = "pretraining"
+    """The driver has not started the algorithm yet."""
+    DENSE = "dense"
+    """A `DenseStart` trains, and the feasible weights come from one shot."""
+    CONSTRAINED = "constrained"
+    """The algorithm's own methods train."""
 
 
 @dataclass(frozen=True)

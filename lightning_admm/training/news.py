@@ -1,6 +1,7 @@
 """What a run tells its user on the way."""
 
-from lightning_admm.training.method import Methods, Phase
+from lightning_admm.errors import warn
+from lightning_admm.training.method import Clock, Methods, Phase, Position, Schedule
 
 _LONGER = 1.05
 _ANNOUNCEMENTS = {
@@ -35,3 +36,29 @@ class News:
             f"Step {step}: the gradients show that the constrained weights' steps stop short, so these are "
             f"now up to {gain:.1f} times as long as the optimizer's."
         ]
+
+
+def warn_if_cut(methods: Methods, clock: Clock, length: str, *, has_known_length: bool = True) -> None:
+    """Warn about a run that has stopped at this clock, before the end that the option `length` planned."""
+    if methods[0].phase is Phase.PRETRAINING:
+        when: str | None = "before its constrained phase"
+    elif clock.run_ended:
+        return
+    elif has_known_length:
+        when = f"at {clock.progress:.0%} of its schedule"
+    else:
+        when = next(filter(None, (method.unfinished() for method in methods)), None)
+    if when:
+        warn(
+            f"The run was cut short {when}. The weights are feasible, but likely less accurate than a "
+            f"full run's. Resume from a checkpoint, or set {length} to the length you want."
+        )
+
+
+def warn_if_longer(schedule: Schedule, end: Position) -> None:
+    """Warn if a restored recipe had been laid out over a shorter run."""
+    if schedule.share(schedule.latest, end) < schedule.progress - 1e-9:
+        warn(
+            f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
+            "not go back to an earlier phase. To use the whole length, start a new run from its weights."
+        )

@@ -56,6 +56,11 @@ def _hookable(module: nn.Module) -> Iterator[nn.Module]:
             yield from _hookable(child)
 
 
+def _is_plain_call() -> bool:
+    """False in a backward pass that recomputes, and under `torch.func`, whose tensors cannot be kept."""
+    return torch._C._current_graph_task_id() < 0 and not torch._C._are_functorch_transforms_active()
+
+
 class Recorder:
     """Keeps the batches of the latest steps, within `MOST_BATCHES`, `MOST_BYTES` and one epoch.
 
@@ -127,7 +132,7 @@ class Recorder:
         if torch.compiler.is_compiling():
             self._inside, self._call = module, None
             self._compiled_calls[id(module)] = module, (args, kwargs)
-        elif torch._C._current_graph_task_id() < 0:  # else a backward pass recomputes activations
+        elif _is_plain_call():
             self._inside, self._call = module, self._record(module, (args, kwargs))
 
     def leave(self, module: nn.Module, _: Any, output: Any) -> None:
@@ -136,7 +141,8 @@ class Recorder:
             self._inside = None
             if self._call is not None:
                 for place, tensor in enumerate(tensors_in(output)):
-                    self._outputs[tensor] = self._call, place, tensor._version
+                    if not tensor.is_inference():
+                        self._outputs[tensor] = self._call, place, tensor._version
 
     def _record(self, module: nn.Module, arguments: Call) -> ModuleCall | None:
         """A module that is called again, on no output of the batch so far, begins another batch."""
@@ -145,8 +151,6 @@ class Recorder:
         sources = {id(t): own[:2] for t in tensors if (own := noted[id(t)]) and own[2] == t._version}
         if not (sources or module in self.holders):
             return None
-        if not pending:
-            self.modes = modes_of(self.model)
         if not sources and (not pending or any(call.module is module for call in pending[-1].calls)):
             self._begin_batch()
         if pending[-1].size > MOST_BYTES:
@@ -171,7 +175,7 @@ class Recorder:
         pending = self._pending
         while len(pending) >= _MOST_IN_ONE_STEP or sum(batch.size for batch in pending) > MOST_BYTES:
             del pending[0]
-        pending.append(Batch())
+        pending.append(Batch(modes_of(self.model)))
         self._outputs.clear()
 
     def pending(self) -> list[Batch]:
@@ -198,6 +202,7 @@ class Recorder:
             self.detach({inner for module in called for inner in module.modules()} - called)
             self._has_all_hooks = False
         steps.append(batches)
+        self.modes = batches[-1].modes if batches else self.modes
         self.steps_in_epoch += 1
         self.batches_per_epoch = steps_per_epoch * len(batches)
         while len(steps) > 1 and (

@@ -2,9 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
-from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -16,31 +15,20 @@ from torch.optim.swa_utils import AveragedModel
 from lightning_admm.core import shards
 from lightning_admm.core.modes import set_modes
 from lightning_admm.core.randomness import same_random_state
-from lightning_admm.errors import SetupError, warn
-from lightning_admm.training import cost, health, snapshots
+from lightning_admm.errors import SetupError
+from lightning_admm.training import cost, health, news, snapshots
 from lightning_admm.training.algorithms import Algorithm
 from lightning_admm.training.auto.dense_start import DenseStart
 from lightning_admm.training.baselines import Dense
 from lightning_admm.training.coverage import Coverage
 from lightning_admm.training.feasible import FeasibleWeights
-from lightning_admm.training.method import Clock, Methods, Position, Schedule
-from lightning_admm.training.one_shot import BATCHES, OneShot
+from lightning_admm.training.method import Clock, Methods, Position, RunPhase, Schedule
+from lightning_admm.training.one_shot import OneShot
 from lightning_admm.training.optimizer_hooks import parameters_of
-from lightning_admm.training.record import Record, check_same_setup, describe, migrated
+from lightning_admm.training.record import Record, describe, migrated
 from lightning_admm.training.recording import Recorder
 from lightning_admm.training.recording_checks import RecordingChecks
 from lightning_admm.training.statistics import statistics_of
-
-
-class RunPhase(Enum):
-    """Where a run stands. It moves only downwards, unless frozen weights join it or others are loaded."""
-
-    PRETRAINING = "pretraining"
-    """The driver has not called `start` yet."""
-    DENSE = "dense"
-    """A `DenseStart` trains, and the feasible weights come from one shot."""
-    CONSTRAINED = "constrained"
-    """The algorithm's own methods train."""
 
 
 class Run:
@@ -88,9 +76,9 @@ class Run:
     def start(self, position: Position = (0.0, 0.0)) -> None:
         """End any pretraining, and lay the algorithm out from this position to the end of the run."""
         self.schedule = Schedule(origin=position, latest=position)
-        self.restart()
+        self._restart()
 
-    def restart(self) -> None:
+    def _restart(self) -> None:
         """Begin the algorithm anew from the live weights, at the same point of the schedule."""
         shards.reshard(self.model)
         self._agree()
@@ -103,10 +91,10 @@ class Run:
         groups, self.phase, self.methods = self.coverage.groups, phase, Methods()  # frees the old ones first
         if phase is RunPhase.CONSTRAINED:
             self.methods = Methods(self.algorithm.start(groups))
+        elif phase is RunPhase.DENSE:
+            self.methods = Methods([DenseStart(self.model, groups)])
         else:
-            self.methods = Methods(
-                [DenseStart(self.model, groups) if phase is RunPhase.DENSE else Dense(groups)]
-            )
+            self.methods = Methods([Dense(groups)])
         self._handed_over_at, self._last_dense = 0.0, None
         self._forget_feasible()
         self._one_shot.load_state_dict({}, groups)
@@ -145,7 +133,7 @@ class Run:
             self._cover_anew(self.schedule.origin)
         finally:
             if were_in:
-                self.swap_in(alone=True)
+                self._swap_in(alone=True, replay=True)
 
     # One batch
 
@@ -163,8 +151,6 @@ class Run:
 
     def add_penalty_gradients(self, optimizer: Optimizer, gradient_scale: float | Tensor) -> None:
         """Add them for this optimizer's next step. If the driver has not by then, `before_step` does."""
-        if self.coverage.needs_trace:
-            self._trace_recorded_batch()
         stepping = _stepping(optimizer)
         for method in self.methods.of(stepping):
             method.add_penalty_gradients(stepping, gradient_scale)
@@ -183,6 +169,8 @@ class Run:
 
     def before_step(self, optimizer: Optimizer) -> None:
         """The gradients are there. What the optimizer evaluates until `after_step` is no new batch."""
+        if self.coverage.needs_trace:
+            self._trace_recorded_batch()
         scale = getattr(optimizer, "grad_scale", None)  # a fused optimizer's gradients are still scaled
         scale = 1.0 if scale is None else scale
         if not self._is_penalised:
@@ -245,34 +233,24 @@ class Run:
     # The end of the dense phase
 
     def _end_dense_phase_if_due(self, dense: DenseStart) -> None:
-        """A test uses no batch of an earlier epoch, so a resumed run decides as the unbroken one does."""
-        recorder, clock = self.recorder, self.clock
-        has_batches = clock.epoch_ended or recorder.steps_in_epoch >= min(BATCHES, dense.steps)
-        if not (dense.is_due(clock) and has_batches) or self._one_shot.lacks_batches_on_any_rank():
+        if not dense.is_due(self.clock, self.recorder) or self._one_shot.lacks_batches_on_any_rank():
             return
-        recorder.forget_earlier_epochs()
+        self.recorder.forget_earlier_epochs()  # so that a resumed run decides as the unbroken one does
         self.check_finite()
-        drift = dense.measure_drift(recorder, clock)
-        if drift is None:  # nothing can be measured, so the run stays dense if one shot is there to end it
-            with self.feasible():
-                stays = self._one_shot.has_solution
-            dense.settle() if stays else self._hand_over(dense, None)
-            return
-        least, error = dense.least_cost(drift, clock, has_one_shot=not self.is_sharded), None
-        if dense.may_cost(least):
-            with self.feasible():
-                error = self.output_error()
-        if error is not None and error**2 >= least:
-            self._hand_over(dense, error)
-        else:
-            dense.next_window(None if error is None else error**2)
 
-    def _hand_over(self, dense: DenseStart, error: float | None) -> None:
+        def look() -> tuple[float | None, bool]:
+            with self.feasible():
+                return self.output_error(), self._one_shot.has_solution
+
+        if dense.should_hand_over(self.clock, self.recorder, look):
+            self._hand_over(dense)
+
+    def _hand_over(self, dense: DenseStart) -> None:
         self._agree()
         self.weights.replicas.agree_(dense.estimates())
-        if error is not None:
+        if dense.error is not None:
             values = snapshots.on_cpu(snapshots.live_values(self.model, self.coverage.targets))
-            self._last_dense = cost.LastDense(values, error)
+            self._last_dense = cost.LastDense(values, dense.error)
         self.methods = Methods(dense.hand_over(self.clock, self._one_shot.put, self.algorithm.start))
         self.phase, self._handed_over_at = RunPhase.CONSTRAINED, self.clock.progress
         self._forget_feasible()
@@ -281,16 +259,16 @@ class Run:
 
     # Feasible weights
 
-    def swap_in(self, *, alone: bool = False, replay: bool = True) -> None:
-        """Put feasible weights into the model.
+    def swap_in(self) -> None:
+        """Put feasible weights into the model. Every rank must call this."""
+        self._swap_in(alone=False, replay=True)
 
-        Args:
-            alone: Do without the other ranks, which otherwise must all call this.
-            replay: Whether the recorded batches may run.
-        """
+    def _swap_in(self, *, alone: bool, replay: bool) -> None:
         if self.weights.are_in:
             return
         self.check_finite(alone=alone)
+        if not (alone or self._replicas_differ or self.weights.replicas.differ):
+            self._replicas_differ = health.warn_about_unequal_replicas(self.coverage.targets)
         solves = self.phase is RunPhase.DENSE and replay
         one_shot = partial(self._one_shot.put, self.coverage.groups, alone=alone) if solves else None
         self.weights.swap_in(self.methods, one_shot, alone=alone, replay=replay)
@@ -333,17 +311,11 @@ class Run:
         if name := health.first_not_finite(self.model, self.methods, sharded=jointly):
             raise health.diverged(self.methods, f"{name} holds NaN or infinity")
 
-    def check_replicas(self) -> None:
-        """Warn once if ranks that should hold the same weights do not."""
-        if not (self._replicas_differ or self.weights.replicas.differ or self.weights.are_in):
-            self._replicas_differ = health.warn_about_unequal_replicas(self.coverage.targets)
-
     # The end of the run
 
     def finish(self) -> cost.Verdict | None:
         """Make the weights feasible for good, warn about what went wrong, and give the constraint's cost."""
-        self.stop_listening()
-        self.check_replicas()
+        self._stop_listening()
         self.swap_in()
         self.has_finished = True
         set_modes(self.model, {})  # a module may have cached what it derived from other weights
@@ -356,26 +328,18 @@ class Run:
         last = self._last_dense
         return cost.verdict_after(self.recorder, last, self.coverage.targets) if last else None
 
-    def stop_listening(self) -> None:
-        """Remove the hooks from the model."""
+    def interrupt(self, *, swap_in: bool) -> bool:
+        """Stop after an error. If asked, try to leave feasible weights by this rank alone; say whether."""
+        self._stop_listening()
+        for replay in (shards.world_size() == 1, False) if swap_in else ():
+            with suppress(Exception, KeyboardInterrupt):  # the model may fail again
+                self._swap_in(alone=True, replay=replay)
+                return True
+        return False
+
+    def _stop_listening(self) -> None:
         self._is_listening = self.recorder.is_on = False
         self.recorder.detach()
-
-    def warn_if_cut(self, length: str, *, has_known_length: bool = True) -> None:
-        """Warn about a run that has stopped before the end that the option `length` had planned."""
-        if self.phase is RunPhase.PRETRAINING:
-            when: str | None = "before its constrained phase"
-        elif self.clock.run_ended:
-            return
-        elif has_known_length:
-            when = f"at {self.schedule.progress:.0%} of its schedule"
-        else:
-            when = next(filter(None, (method.unfinished() for method in self.methods)), None)
-        if when:
-            warn(
-                f"The run was cut short {when}. The weights are feasible, but likely less accurate than a "
-                f"full run's. Resume from a checkpoint, or set {length} to the length you want."
-            )
 
     # Saving and loading
 
@@ -403,15 +367,10 @@ class Run:
         unfrozen = self.coverage.unfrozen()
         return described | {"run": run} | ({"unfrozen": unfrozen} if unfrozen else {})
 
-    def check_same_setup(self, saved: Record) -> None:
-        """Refuse the record of another setup."""
-        self.coverage.follow(saved)
-        check_same_setup(saved, self.coverage.groups, self.algorithm.description)
-
     @torch.no_grad()
     def restore(self, saved: Record, end: Position) -> None:
         """Go on from a record of this same setup, in a run that is planned to end there."""
-        self.check_same_setup(saved)
+        self.coverage.resume(saved, self.algorithm.description)
         shards.reshard(self.model)
         self.coverage.unfreeze(saved.get("unfrozen", ()))
         run = migrated(saved)["run"]
@@ -419,6 +378,7 @@ class Run:
         self._one_shot.load_state_dict(run["one_shot"], self.coverage.groups)
         self.weights.load_state_dict(run)
         self.schedule, self._handed_over_at = Schedule(**run["schedule"]), run["handed_over_at"]
+        self.clock = Clock(self.schedule.progress)
         if last := run.get("last_dense"):
             values = snapshots.on_cpu(snapshots.loaded(self.model, last["values"]))
             self._last_dense = cost.LastDense(values, last["error"])
@@ -428,24 +388,14 @@ class Run:
             method.load_state_dict(own)
         self.recorder.forget()
         self._is_listening = False
-        self._warn_if_longer(end)
-
-    def _warn_if_longer(self, end: Position) -> None:
-        schedule, is_laid_out = (
-            self.schedule,
-            self.algorithm.needs_length and self.phase is RunPhase.CONSTRAINED,
-        )
-        if is_laid_out and schedule.share(schedule.latest, end) < schedule.progress - 1e-9:
-            warn(
-                f"The checkpoint had done {schedule.progress:.0%} of a shorter run, and the recipe does "
-                "not go back to an earlier phase. To use the whole length, start a new run from its weights."
-            )
+        if self.algorithm.needs_length and self.phase is RunPhase.CONSTRAINED:
+            news.warn_if_longer(self.schedule, end)
 
     def take_loaded_weights(self) -> None:
         """Go on from weights that were put into the model. Feasible ones come with their own statistics."""
         loaded = health.fingerprints(self.coverage.targets)
-        self.restart()
-        self.swap_in(alone=True, replay=False)
+        self._restart()
+        self._swap_in(alone=True, replay=False)
         is_feasible = health.fingerprints(self.coverage.targets) == loaded
         self.weights.swap_out()
         if is_feasible:

@@ -18,6 +18,7 @@ from lightning_admm.training.auto.budgeted import Budgeted
 from lightning_admm.training.auto.hand_over import Drift
 from lightning_admm.training.baselines import Unconstrained
 from lightning_admm.training.method import Clock, Method, Phase
+from lightning_admm.training.one_shot import BATCHES
 from lightning_admm.training.outputs import distances
 from lightning_admm.training.recording import Recorder
 
@@ -46,18 +47,18 @@ class DenseStart(Unconstrained):
         steps: The steps so far.
         bounds: The steps at which the window before this one began, and this one.
         drift: What the latest test measured, as the fields of a `Drift`.
-        cost: The latest cost that was measured.
+        error: The latest output error that was measured. Its square is the cost.
         rates: The learning rates of the two latest steps.
     """
 
     phase = Phase.DENSE
-    plain_state = ("steps", "bounds", "drift", "cost", "rates")
+    plain_state = ("steps", "bounds", "drift", "error", "rates")
 
     def __init__(self, model: nn.Module, groups: Sequence[Group]) -> None:
         super().__init__(groups)
         self._model, self.steps, self.bounds = model, 0, [0, 0]
         self.drift: list[float] = []
-        self.cost: float | None = None
+        self.error: float | None = None
         self.rates: list[float | Tensor] = [0.0, 0.0]
         live = snapshots.live_values(model, self.targets)
         self._tensors = snapshots.tensors_of(model)
@@ -68,9 +69,9 @@ class DenseStart(Unconstrained):
         )
 
     @property
-    def is_settled(self) -> bool:
-        """Whether the run will stay dense to its end."""
-        return self._window is None
+    def is_easing_in(self) -> bool:  # type: ignore[override]
+        """A sharded model has no one shot, so its answer is a plain projection until it hands over."""
+        return self._window is not None and any(map(shards.is_sharded, self._tensors.values()))
 
     def estimates(self) -> list[Tensor]:
         if (window := self._window) is None:
@@ -91,22 +92,49 @@ class DenseStart(Unconstrained):
         # It takes two tests to tell how the drift grows.
         decisive = self._next_test(clock) * (1 if self.drift else 2)
         if round(clock.progress + max(decisive - self.steps, 0) * clock.pace, 9) > hand_over.LAST_SHARE:
-            self.settle()
+            self._settle()
 
     def _next_test(self, clock: Clock) -> float:
         first = round(hand_over.FIRST_SHARE / clock.pace) if clock.pace > 0 else 0
         return 2 * self.bounds[1] or max(first, hand_over.FEWEST_STEPS)
 
-    def settle(self) -> None:
+    def _settle(self) -> None:
         """Stay dense, and free what the tests need."""
         self._window = None
 
-    def is_due(self, clock: Clock) -> bool:
-        """Whether the window has all its steps."""
-        return clock.stepped and not self.is_settled and self.steps >= self._next_test(clock)
+    def is_due(self, clock: Clock, recorder: Recorder) -> bool:
+        """Whether the window has all its steps, and the current epoch has the batches for a test."""
+        has_batches = clock.epoch_ended or recorder.steps_in_epoch >= min(BATCHES, self.steps)
+        is_full = self._window is not None and self.steps >= self._next_test(clock)
+        return clock.stepped and is_full and has_batches
 
-    def measure_drift(self, recorder: Recorder, clock: Clock) -> float | None:
-        """The size of this window's `Drift`, if the recorded batches show it. Every rank must ask."""
+    def should_hand_over(
+        self, clock: Clock, recorder: Recorder, look: Callable[[], tuple[float | None, bool]]
+    ) -> bool:
+        """Make the test that is due. Every rank must, and all get the same answer.
+
+        Args:
+            clock: Where the run stands.
+            recorder: The model and its latest batches.
+            look: Gives the output error of the feasible weights, and whether they come from one shot. It
+                takes as long as `compress`, so it is called only if its result can matter.
+        """
+        drift = self._measure_drift(recorder, clock)
+        if drift is None:  # nothing can be measured, so the run stays dense if one shot is there to end it
+            self.error, has_one_shot = look()
+            if has_one_shot:
+                self._settle()
+            return not has_one_shot
+        least = self._least_cost(drift, clock)
+        may_be_as_high = self.error is None or _LARGEST_RISE * self.error**2 >= least
+        if least <= hand_over.RUINOUS and may_be_as_high:
+            self.error, _ = look()
+            if self.error is not None and self.error**2 >= least:
+                return True
+        self._next_window()
+        return False
+
+    def _measure_drift(self, recorder: Recorder, clock: Clock) -> float | None:
         assert self._window is not None
         clock.replicas.show()
         try:
@@ -117,14 +145,14 @@ class DenseStart(Unconstrained):
             clock.replicas.hide()
         return None if found is None else found[0]
 
-    def least_cost(self, drift: float, clock: Clock, *, has_one_shot: bool) -> float:
+    def _least_cost(self, drift: float, clock: Clock) -> float:
         """Note this window's drift, and give the cost from which a hand-over would pay now."""
         earlier, latest = self.drift, Drift(drift, (self.steps - self.bounds[0]) / 2)
         self.drift, least = list(latest), math.inf
         if earlier and float(self.rates[1]) <= float(self.rates[0]):  # a warm-up hides what is to come
             learning = hand_over.left_to_learn(Drift(*earlier), latest, clock.steps_left)
             least = hand_over.least_cost(learning, clock.steps_left)
-        if not has_one_shot:
+        if self.is_easing_in:  # dense weights would get only a projection in the end
             return min(least, hand_over.RUINOUS)
         return least if least < math.inf and self._can_gain(clock) else math.inf
 
@@ -136,17 +164,12 @@ class DenseStart(Unconstrained):
         reach, distance = self._reach(self.targets, clock), _length(x - y for x, y in pairs)
         return shards.from_every_rank(hand_over.can_find_other_codes(reach, distance, clock.steps_left))[0]
 
-    def may_cost(self, least: float) -> bool:
-        """Whether the cost may be this high, so that it is worth measuring."""
-        return least <= hand_over.RUINOUS and (self.cost is None or _LARGEST_RISE * self.cost >= least)
-
-    def next_window(self, cost: float | None) -> None:
-        """Go on after a test, which may have measured the cost."""
+    def _next_window(self) -> None:
         assert self._window is not None
         for name, total in self._window.sums.items():
             torch.div(total, self.steps - self.bounds[1], out=self._window.previous[name])
             total.zero_()
-        self.bounds, self.cost = [self.bounds[1], self.steps], self.cost if cost is None else cost
+        self.bounds = [self.bounds[1], self.steps]
 
     def hand_over(
         self,
@@ -160,7 +183,7 @@ class DenseStart(Unconstrained):
         sets = [own for g in suited for own in (budgets[g].choose() if g in budgets else [g])]
         reaches = {g: self._reach(g.targets, clock) for g in sets if g.constraint.sparsity_part}
         dense = {target: target.x.to("cpu", copy=True) for target in self.targets}
-        self.settle()
+        self._settle()
         if sets:
             one_shot(sets)
         for group, reach in reaches.items():
@@ -191,7 +214,7 @@ class DenseStart(Unconstrained):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         if "sums" not in state or self._window is None:
-            self.settle()
+            self._settle()
             return
         window = self._window
         window.sums, window.previous = (snapshots.loaded(self._model, state[k]) for k in ("sums", "previous"))
