@@ -17,6 +17,7 @@ from .constraints import Joint as Joint
 from .constraints import Lattice as Lattice
 from .constraints import NofM as NofM
 from .constraints import QuantizedTensor as QuantizedTensor
+from .constraints import Quantizer as Quantizer
 from .constraints import Sparse as Sparse
 from .constraints import Ternary as Ternary
 from .constraints import Uniform as Uniform
@@ -32,6 +33,7 @@ from .export.compressed_tensors import export_compressed_tensors as export_compr
 from .export.onnx.pipeline import export_onnx as export_onnx
 from .mixin import ADMMMixin as ADMMMixin
 from .oneshot.pipeline import compress as compress
+from .storage import load_into as load_into
 from .storage import load_packed as load_packed
 from .storage import save_packed as save_packed
 from .training.compression import Compression as Compression

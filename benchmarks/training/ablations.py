@@ -85,7 +85,7 @@ OF_BOTH = {
     "no-whitening": with_steps(whitening=0),
 }
 OF_GRIDS = {
-    "no-leaning": patched(straight_through, "leaning", lambda _, y, *__: y),
+    "no-leaning": patched(straight_through, "near_dense", lambda _, y, *__: y),
     "no-pull": with_stage(pull=0),
     "no-learned-scales": with_stage(rate=0),
     "with-longer-steps": with_steps(reach=Preconditioner.reach),

@@ -12,6 +12,7 @@ from lightning_admm.budget.sizes import Slot, slots_and_rest
 from lightning_admm.constraints import ByteBudget
 from lightning_admm.constraints.base import Importances, Weights, or_nones
 from lightning_admm.constraints.quantized import GridForm
+from lightning_admm.core import codes
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 
@@ -48,7 +49,7 @@ class BoundBudget(ByteBudget):
             assert constraint is not None
             size = slot.most(constraint, target.shape, target.shape.numel())
             self._last_resort.append(option if size < slot.dense else AS_IT_IS)
-            least += size
+            least += min(size, slot.dense)
         if self.max_bytes < least:
             raise SetupError(
                 f"The smallest budget that this model can meet is {least} bytes, whatever its weights, and "
@@ -69,7 +70,7 @@ class BoundBudget(ByteBudget):
         grids: list[GridForm | None] = [None]
         if not isinstance(weight, Tensor):
             grids.append((target.layout, weight))
-        if (known := target.known_grid) and torch.equal(known[0].unswap(known[1].dequantize()), stored):
+        if (plain := target.held_codes()) and (known := codes.match(codes.from_plain(plain), stored)):
             grids.append(known)
         return max(slot.measure(stored, grid) for grid in grids)
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_admm.budget.options import AS_IT_IS, LOWEST_DENSITY, Option, smallest_option
 from lightning_admm.budget.sensitivity import sensitivity
 from lightning_admm.budget.sizes import Slot
-from lightning_admm.constraints import Grid, Int
 from lightning_admm.constraints.sparsity import saliency
 from lightning_admm.constraints.tensors import in_units, least_squares_scales, widen
 from lightning_admm.storage.bits import packed_size
@@ -55,12 +54,13 @@ def candidates_for(z: Tensor, importance: Tensor | None, slot: Slot, size_as_it_
     return Candidates(list(options), np.ceil(sizes), np.nan_to_num(costs, nan=1e300, posinf=1e300))
 
 
-def _grid_errors(grid: Grid, rows: Tensor, weights: Tensor) -> Tensor:
+def _grid_errors(option: Option, rows: Tensor, weights: Tensor) -> Tensor:
     """The weighted squared error of each row, near its best scale."""
     sizes = rows.abs() * (weights > 0)
     mean_squares = (weights * rows.square()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
     # An `Int` grid is that of odd codes with as many levels, moved by half a step.
-    top, unit = (grid.level_count - 1, 2) if isinstance(grid, Int) else (grid.largest_code, 1)
+    grid = option.grid()
+    top, unit = (option.levels - 1, 2) if option.is_int else (grid.largest_code, 1)
     clipped = mean_squares.sqrt_().nan_to_num_() * (0.6 + 0.5 * math.log2(top + 1))
     errors = []
     for reach in (clipped, sizes.amax(1, keepdim=True))[: 1 + (grid.largest_code > 3)]:
@@ -108,9 +108,7 @@ class _Sample:
     def _errors(self, option: Option, weights: Tensor) -> Tensor:
         """For each of several weightings `[weightings, channels, width]`, the error on the option's grid."""
         shape = (len(weights), -1) if option.scale == "tensor" else (-1, weights.shape[2])
-        errors = _grid_errors(
-            option.grid(), self.rows.expand_as(weights).reshape(shape), weights.reshape(shape)
-        )
+        errors = _grid_errors(option, self.rows.expand_as(weights).reshape(shape), weights.reshape(shape))
         return errors.view(len(weights), -1).sum(1)
 
     def _description(self, size: int, levels: int, sparse: bool) -> int:
@@ -119,7 +117,7 @@ class _Sample:
 
     def dense(self, option: Option) -> tuple[Option, float, float]:
         scales = self.channels if option.scale == "channel" else 1
-        size = packed_size(self.size, option.levels) + scales * self.slot.run_bytes(option.grid())
+        size = packed_size(self.size, option.levels) + scales * option.grid().group_bytes(self.slot.dtype)
         error = float(self._errors(option, self.weights[None])) * self.error_unit
         return option, size + self._description(size, option.levels, sparse=False), error
 

@@ -3,25 +3,28 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.constraints import Channels, Constraint, Grid, Int, NofM, Sparse, Sparsity
+from lightning_admm.constraints import Channels, Constraint, NofM, Quantizer, Sparse, Sparsity
 from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.sparsity import share_of
-from lightning_admm.core.targets import Group, Target, known_grids
+from lightning_admm.core.provenance import matching_codes
+from lightning_admm.core.targets import Group, Target
 from lightning_admm.storage.bits import packed_size, whole_bytes
-from lightning_admm.storage.codec import encode
+from lightning_admm.storage.codec import as_bytes, encode
 from lightning_admm.storage.container import serialize
 from lightning_admm.storage.elements import MANIFEST_NAMES, SAFETENSORS_NAMES
 from lightning_admm.storage.manifest import PACKED_ENTRY, to_json
 from lightning_admm.storage.state import on_cpu, state_of
-from lightning_admm.storage.values import STEP_BYTES
+from lightning_admm.storage.writer import manifest_fields
 
 _ALIGNMENT = 7
 # The packer takes a plan with fewer sections if it is at most this much larger, and a palette has two values.
 _PACKER_SLACK = 32 + 8
+_WIDTH = {"grid": {"bits": 8, "symmetric": False}}
 
 
 def _quoted(value: object) -> int:
@@ -63,44 +66,52 @@ class Slot:
         }
         return len(to_json({self.name: facts})) - 1
 
-    def packed(self, size: int, encoding: Sequence[Sequence[object]]) -> int:
+    def packed(self, size: int, encoding: Sequence[Sequence[object]], **more: object) -> int:
         """What it takes with sections of this size in all, which the manifest lists like this."""
-        facts = {"shape": self.shape, "dtype": MANIFEST_NAMES.get(self.dtype), "encoding": encoding}
+        facts = {"shape": self.shape, "dtype": MANIFEST_NAMES.get(self.dtype), "encoding": encoding, **more}
         return size + _quoted({self.name: facts}) - 1
 
     def measure(self, tensor: Tensor, known: GridForm | None = None) -> int:
         """What it takes with these values, and with their codes if the packer is to know them."""
         packed = encode(tensor.to("cpu", self.dtype).contiguous(), known)
         return (
-            self.dense if packed is None else self.packed(packed.stored_bytes, packed.describe()["encoding"])
+            self.dense
+            if packed is None
+            else packed.stored_bytes + _quoted({self.name: packed.describe()}) - 1
         )
-
-    def run_bytes(self, grid: Grid) -> int:
-        """The most that a run's scale and zero point take."""
-        return STEP_BYTES + grid.has_zero_points if isinstance(grid, Int) else self.dtype.itemsize
 
     def most(self, constraint: Constraint, shape: torch.Size, pool: int) -> int:
         """The most that it takes in this set, which sees it in this shape among `pool` weights."""
         sparsity, grid, count = constraint.sparsity_part, constraint.grid_part, shape.numel()
         kept = _most_kept(sparsity, shape, pool) if sparsity else count
-        size = _most_for_positions(min(kept, count // 2), count) if sparsity else 0
-        if grid and grid.scale is not None:
-            size += packed_size(kept, grid.level_count) + min(kept, _runs(grid, shape)) * self.run_bytes(grid)
-        else:
-            size += kept * self.dtype.itemsize
+        size = _PACKER_SLACK + (_most_for_positions(min(kept, count // 2), count) if sparsity else 0)
+        codes, more = self._most_for_codes(grid, shape, kept) if grid else (None, {})
+        size += kept * self.dtype.itemsize if codes is None else codes
         widest = [
             ["channels", size, count, count, 10],
             ["gaps", size, count, 10],
-            ["grid", size, *[-count] * 5],
+            ["codes", size, *[-count] * 5],
         ]
-        return min(self.dense, self.packed(size + _PACKER_SLACK, widest))
+        # Codes go into the file even where plain values would be smaller.
+        return self.packed(size, widest, **more) if grid else min(self.dense, self.packed(size, widest))
 
-
-def _runs(grid: Grid, shape: torch.Size) -> int:
-    channels = shape[0] if len(shape) > 1 else 1
-    if isinstance(grid.scale, int):
-        return channels * math.ceil(shape.numel() / channels / grid.scale)
-    return channels if grid.scale == "channel" else 1
+    def _most_for_codes(
+        self, grid: Quantizer, shape: torch.Size, kept: int
+    ) -> tuple[int | None, dict[str, Any]]:
+        """The bytes of a grid's codes and parameters, if they are bounded, and what the manifest adds."""
+        codes = packed_size(kept, grid.level_count)
+        if even := grid.even:
+            if grid.scale is None:
+                return None, {}
+            groups = len(grid.rows(torch.empty(shape, device="meta")))
+            return codes + min(kept, groups) * even.group_bytes(self.dtype), _WIDTH
+        sample = next(grid.quantize_all([torch.ones(shape, dtype=self.dtype)]))
+        if isinstance(sample, Tensor):
+            return None, {}
+        parameters = {name: as_bytes(value) for name, value in sample.parameters.items()}
+        facts = {"name": sample.grid, "dtype": MANIFEST_NAMES[self.dtype]}
+        listed = {name: parameter.describe() for name, parameter in parameters.items()}
+        return codes + sum(p.stored_bytes for p in parameters.values()), {"grid": facts, "parameters": listed}
 
 
 def _most_kept(sparsity: Sparsity, shape: torch.Size, pool: int) -> int:
@@ -143,14 +154,16 @@ def slots_and_rest(
         key: Slot(name, tuple(value.shape), value.dtype, offset) for key, (name, value) in tensors.items()
     }
     sizes = {key: slot.dense for key, slot in slots.items()}
-    own, known = [id(target.parameter) for target in targets], known_grids() if settled else {}
-    for key in tensors.keys() - own if settled else ():
-        sizes[key] = slots[key].measure(on_cpu(*tensors[key]), known.get(tensors[key][1].data_ptr()))
+    own, known = [id(target.parameter) for target in targets], matching_codes(model)
+    for key in tensors.keys() - own:
+        if settled or tensors[key][1] in known:
+            size = slots[key].measure(on_cpu(*tensors[key]), known.get(tensors[key][1]))
+            sizes[key] = size if settled else max(size, sizes[key])
     for group in others:
         pool = sum(target.shape.numel() for target in group.targets)
         for target in group.targets:
             if (key := id(target.parameter)) in slots:
                 sizes[key] = slots[key].most(group.constraint, target.shape, pool)
-    frame = len(serialize({"tensors": listed, **({"modules": versions} if versions else {})}, {}))
+    frame = len(serialize(manifest_fields(model, listed, versions), {}))
     frame += Slot(PACKED_ENTRY, (offset,), torch.uint8, offset).entry + _ALIGNMENT
     return [slots[key] for key in own], frame + sum(sizes.values()) - sum(sizes[key] for key in own)

@@ -1,6 +1,6 @@
 """The sets that weights may be held to, and their projections."""
 
-from lightning_admm.constraints.base import Constraint
+from lightning_admm.constraints.base import Constraint, Quantizer
 from lightning_admm.constraints.budget import ByteBudget
 from lightning_admm.constraints.convex import L1, Ball
 from lightning_admm.constraints.grids import Binary, Grid, Lattice, Ternary, Uniform
@@ -23,6 +23,7 @@ __all__ = [
     "Lattice",
     "NofM",
     "QuantizedTensor",
+    "Quantizer",
     "Sparse",
     "Sparsity",
     "Ternary",

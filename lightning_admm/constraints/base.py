@@ -2,32 +2,18 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.exact import exact_scales
-from lightning_admm.constraints.quantized import QuantizedTensor
-from lightning_admm.constraints.scales import alternated_scales, searched_scales
-from lightning_admm.constraints.tensors import (
-    Lazy,
-    dequantize,
-    from_runs,
-    in_units,
-    least_squares_scales,
-    to_runs,
-    widen,
-)
+from lightning_admm.constraints.quantized import Parameters, QuantizedTensor, for_each_group
+from lightning_admm.constraints.tensors import Lazy, from_runs, to_runs, widen
 from lightning_admm.errors import SetupError
 
 Weights = Tensor | QuantizedTensor
 Importances = Sequence[Tensor | None]
-
-DECODING = ("round", "decode", "rows")
-"""A grid with its own version of one of these methods need not be what `QuantizedTensor` describes."""
-ROUNDING_IN_PLACE: set[Callable[..., Tensor]] = set()
-"""The versions of `Grid.nearest_codes` that take an argument `out`."""
 
 
 class Described:
@@ -56,7 +42,7 @@ class Constraint(Described, ABC):
     """Whether this is a convex term of the objective, which only textbook ADMM can weigh against f."""
 
     @property
-    def grid_part(self) -> "Grid | None":
+    def grid_part(self) -> "Quantizer | None":
         """The grid that the nonzero weights lie on, if there is one."""
         return None
 
@@ -109,22 +95,54 @@ class Constraint(Described, ABC):
         return []
 
 
-class Grid(Constraint):
-    """Weights s·c, with integer codes c and one scale s ≥ 0 for each group of weights.
+class EvenGrid(Protocol):
+    """A grid whose weights are a scale times a whole code. Training can learn its scales.
 
-    Ties go to the larger value.
-
-    Args:
-        scale: Which weights share a fitted scale: an output `"channel"`, the whole `"tensor"`, or a
-            run of that many weights in a channel, of which the last may be shorter. None fixes s = 1.
+    Attributes:
+        has_zero_points: Whether each group has its own range of codes.
     """
 
-    __module__ = "lightning_admm.constraints.grids"  # where it is public
+    has_zero_points: bool
 
-    unit: float = 1.0
-    largest_code: int = 1
-    has_zero_points: bool = False
-    """Whether each run has its own range of codes. `nearest_codes` then takes runs along the last axis."""
+    def round_units_(self, units: Tensor) -> Tensor:
+        """Round in place to the nearest codes for a scale of 1. Groups lie along the last axis."""
+
+    def representable(self, scales: Tensor, dtype: torch.dtype) -> Tensor:
+        """The nearest scales that weights of this dtype may have."""
+
+    def group_bytes(self, dtype: torch.dtype) -> int:
+        """The most that a group's scale and zero point take in a file."""
+
+
+class Quantizer(Constraint):
+    """A grid: each weight is a whole code, which a few named parameters turn into its value.
+
+    A subclass sets `level_count` and defines `fit` and `encode`. Training, `compress` and the packed file
+    then take it. `QuantizedTensor` lists the parameters and says how they make a weight. Each parameter is
+    stored in the dtype that `fit` gives it.
+
+    Args:
+        scale: Which weights form a group with one scale: an output `"channel"`, the whole `"tensor"`, or
+            that many consecutive weights of a channel, of which the last group may have fewer. With None,
+            the scale is fixed.
+
+    Attributes:
+        level_count: How many values a code can take. It needs log2 of that in bits.
+
+    Example:
+        >>> class TwoLevels(Quantizer):
+        ...     level_count = 2
+        ...
+        ...     def fit(self, z, importance=None):
+        ...         return {"scales": self.rows(z).mean(1, keepdim=True), "table": z.new_tensor([0.5, 1.5])}
+        ...
+        ...     def encode(self, z, parameters):
+        ...         return (z > self.spread(parameters["scales"], z)).long()
+        >>> TwoLevels().project(torch.tensor([1.0, 2.0, 4.0, 9.0]))
+        tensor([2., 2., 2., 6.])
+    """
+
+    level_count: int
 
     def __init__(self, scale: int | str | None = "channel") -> None:
         if scale not in ("channel", "tensor", None) and not (type(scale) is int and scale >= 2):
@@ -133,135 +151,96 @@ class Grid(Constraint):
             )
         self.scale = scale
 
-    @property
-    def grid_part(self) -> "Grid":
-        return self
-
-    @property
-    def level_count(self) -> int:
-        """How many values the weights of one run can take, if the scale is fitted."""
-        return self.largest_code + 1
+    # What a grid defines
 
     @abstractmethod
-    def nearest_codes(self, units: Tensor) -> Tensor:
-        """The code nearest to each entry, for a scale of 1."""
+    def fit(self, z: Tensor, importance: Tensor | None = None) -> Parameters:
+        """The parameters that bring the grid near z. An importance broadcasts to z, and weighs its errors."""
 
-    def round_units_(self, units: Tensor) -> Tensor:
-        """`nearest_codes` in place. The library's own grids allocate nothing for it."""
-        if type(self).nearest_codes in ROUNDING_IN_PLACE:
-            return self.nearest_codes(units, out=units)  # type: ignore[call-arg]
-        return units.copy_(self.nearest_codes(units))
+    @abstractmethod
+    def encode(self, z: Tensor, parameters: Parameters) -> Tensor:
+        """The code whose value is nearest to each entry, in z's shape."""
 
-    def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        """The scale that brings each row nearest to the grid, as a column."""
-        return searched_scales(rows, weights, self.nearest_codes, self.largest_code)
+    def dequantize(self, codes: Tensor, parameters: Parameters) -> Tensor:
+        """The weights that the codes stand for. A file cannot hold the codes of another formula than this."""
+        return QuantizedTensor.of(codes, parameters, self.group_size(codes)).dequantize()
 
-    def guess_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        """A quicker `fit_rows`, for a caller that goes on to refit the scales."""
-        if self.largest_code > 3:
-            return self.fit_rows(rows, weights)
-        return alternated_scales(rows, weights, self.nearest_codes, 1.2 if self.largest_code == 1 else 0.65)
+    def refine(
+        self, z: Tensor, codes: Tensor, parameters: Parameters, importance: Tensor | None = None
+    ) -> Parameters:
+        """Parameters that bring these codes nearer to z, between two iterations. By default they stay."""
+        return parameters
 
-    def exact_rows(self, rows: Tensor) -> Tensor | None:
-        """The scales of rows that seem to lie on the grid already, or None."""
-        return exact_scales(rows, self.largest_code, odd=True)
+    def guess(self, z: Tensor, importance: Tensor | None = None) -> Parameters:
+        """A quicker `fit`, for a caller that goes on to `refine` the result."""
+        return self.fit(z, importance)
 
-    def representable(self, scales: Tensor, dtype: torch.dtype) -> Tensor:
-        """The nearest scales that weights of this dtype may have."""
-        return scales.to(dtype)
+    @property
+    def even(self) -> EvenGrid | None:
+        """The grid as an `EvenGrid`, if it is one."""
+        return None
 
-    def scales(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
-        """The best scale of each group, as a column in z's dtype. A point of the grid keeps its own."""
-        return self._scales(z, importance, self.fit_rows)
+    # Groups
 
-    def rough_scales(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
-        """`scales`, from `guess_rows`."""
-        return self._scales(z, importance, self.guess_rows)
+    def rows(self, z: Tensor) -> Tensor:
+        """One row for each group. Short groups are padded with zeros."""
+        return to_runs(z, self.group_size(z))
 
-    def _scales(self, z: Tensor, importance: Tensor | None, fit: Callable[..., Tensor]) -> Tensor:
-        if self.scale is None:
-            return z.new_full((1, 1), self.unit)
+    def spread(self, column: Tensor, z: Tensor) -> Tensor:
+        """A value for each group, or for each block of groups, as a value for each entry of z."""
         rows = self.rows(z)
-        exact = self.exact_rows(rows)
-        if exact is not None:
-            missed = self.round(z, exact) != z
-            if not (missed if importance is None else missed & (importance > 0)).any():
-                return exact
-        return fit(widen(rows), self._weights(z, importance)).to(z.dtype)
+        return from_runs(for_each_group(column, len(rows)).expand_as(rows), z.shape)
 
-    def codes(self, z: Tensor, scales: Tensor) -> Tensor:
-        """The nearest codes at these scales, in z's shape."""
-        return from_runs(self.nearest_codes(in_units(widen(self.rows(z)), scales)), z.shape)
+    def group_size(self, z: Tensor) -> int | None:
+        """How many of z's entries form a group, or None if all do."""
+        width = z.shape[1:].numel() if z.ndim > 1 else z.numel()
+        if isinstance(self.scale, int):
+            return min(self.scale, width)
+        return width if self.scale == "channel" else None
 
-    def refit(self, z: Tensor, codes: Tensor, importance: Tensor | None = None) -> Tensor:
-        """The best scales for fixed codes."""
-        if self.scale is None:
-            return self.scales(z)
-        weights = self._weights(z, importance)
-        return least_squares_scales(widen(self.rows(z)), self.rows(codes), weights).to(z.dtype)
+    # What follows from the above
 
-    def decode(self, codes: Tensor, scales: Tensor) -> Tensor:
-        """The weights that these codes and scales stand for."""
-        return from_runs(dequantize(self.rows(codes), scales), codes.shape)
+    @property
+    def grid_part(self) -> "Quantizer":
+        return self
 
-    def scaled(self, z: Tensor, factors: Tensor) -> Tensor:
-        """Each group of z times its factor."""
-        return from_runs(self.rows(z) * factors, z.shape)
+    def nearest(self, z: Tensor, parameters: Parameters) -> Tensor:
+        """The nearest point of the grid that has these parameters, in z's dtype."""
+        return self.dequantize(self.encode(z, parameters), parameters).to(z.dtype)
 
-    def round(self, z: Tensor, scales: Tensor) -> Tensor:
-        """The nearest point of the grid at these scales."""
-        return self.decode(self.codes(z, scales), scales)
+    def with_codes(
+        self, codes: Tensor, parameters: Parameters, dtype: torch.dtype, kept: Tensor | None = None
+    ) -> Weights:
+        """The weights in this dtype, and zero outside the mask `kept`. They keep their codes if they can."""
+        weights = self.dequantize(codes, parameters).to(dtype)
+        choices = [parameters]
+        if kept is not None:  # where the code 0 stands for zero, no mask is needed
+            weights, codes = weights.where(kept, 0), codes * kept
+            choices.append(parameters | {"mask": kept})
+        for choice in choices:
+            coded = QuantizedTensor.of(codes, choice, self.group_size(codes), grid=repr(self), dtype=dtype)
+            if torch.equal(coded.dequantize(), weights):
+                return coded
+        return weights
+
+    def nearest_with_codes(
+        self, z: Tensor, parameters: Parameters, dtype: torch.dtype, kept: Tensor | None = None
+    ) -> Weights:
+        """`nearest`, in the form that `with_codes` gives."""
+        return self.with_codes(self.encode(z, parameters), parameters, dtype, kept)
 
     def project(self, z: Tensor, importance: Tensor | None = None) -> Tensor:
-        return self.round(z, self.scales(z, importance))
+        return self.nearest(z, self.fit(z, importance))
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
         return (self.project(z, w) for z, w in zip(zs, or_nones(importances, len(zs)), strict=True))
 
-    def quantized(self, codes: Tensor, scales: Tensor) -> QuantizedTensor:
-        """These codes and scales as one value. A pruned entry has the code 0."""
-        return QuantizedTensor(codes, scales, self._group(codes))
-
-    def quantize(self, z: Tensor, importance: Tensor | None = None) -> QuantizedTensor:
-        """The nearest point of the grid, with its codes and scales."""
-        scales = self.scales(z, importance)
-        return self.quantized(self.codes(z, scales), scales)
-
     def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
-        if overrides(self, Grid, "project", "project_all", *DECODING):
-            return self.project_all(zs, importances)
-        return (self.quantize(z, w) for z, w in zip(zs, or_nones(importances, len(zs)), strict=True))
+        for z, importance in zip(zs, or_nones(importances, len(zs)), strict=True):
+            yield self.nearest_with_codes(z, self.fit(z, importance), z.dtype)
 
     def pattern(self, y: Tensor) -> Tensor:
-        return y.sign() if self.largest_code == 1 else self.codes(y, self.scales(y, y != 0)) * (y != 0)
-
-    def blocks(self, y: Tensor) -> Tensor | None:
-        if self.scale is None:
-            return each_entry(y)
-        rows = self.rows(y)
-        return from_runs(torch.arange(len(rows), device=y.device)[:, None].expand_as(rows), y.shape)
-
-    def rows(self, z: Tensor) -> Tensor:
-        """One row for each group that shares a scale. Short groups are padded with zeros."""
-        return to_runs(z, self._group(z))
-
-    def _group(self, z: Tensor) -> int | None:
-        width = z.shape[1:].numel() if z.ndim > 1 else z.numel()
-        return (
-            min(self.scale, width)
-            if isinstance(self.scale, int)
-            else width
-            if self.scale == "channel"
-            else None
-        )
-
-    def _weights(self, z: Tensor, importance: Tensor | None) -> Tensor | None:
-        """The importance as rows, with none for the padding."""
-        if importance is None:
-            if not isinstance(self.scale, int):
-                return None
-            importance = z.new_ones(())
-        return self.rows(importance.to(torch.promote_types(z.dtype, torch.float32)).expand(z.shape))
+        return self.encode(y, self.fit(y))
 
 
 class Sparsity(Constraint):

@@ -5,15 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.base import DECODING as DECODING
-from lightning_admm.constraints.base import ROUNDING_IN_PLACE
-from lightning_admm.constraints.base import Grid as Grid
+from lightning_admm.constraints.scaled import Grid as Grid
 from lightning_admm.constraints.scales import swept_scales
 from lightning_admm.constraints.tensors import least_squares_scales, widen
 from lightning_admm.errors import SetupError, check_number
 
 EXACT_SWEEP_LIMIT = 1 << 16
 """`Uniform` finds the exact best scale while a tensor's entries times its positive levels stay below this."""
+_MOST_LEVELS = 1 << 32
 
 
 class Binary(Grid):
@@ -21,6 +20,9 @@ class Binary(Grid):
 
     def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
         return torch.sign(units, out=out).add_(0.5).sign_()
+
+    def round_units_(self, units: Tensor) -> Tensor:
+        return self.nearest_codes(units, out=units)
 
     def codes(self, z: Tensor, scales: Tensor) -> Tensor:
         return self.nearest_codes(widen(z))
@@ -35,11 +37,14 @@ class Ternary(Grid):
     """Weights 0 and ±a. The projection is exact."""
 
     @property
-    def level_count(self) -> int:
+    def level_count(self) -> int:  # type: ignore[override]
         return 3
 
     def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
         return torch.add(units, 0.5, out=out).floor_().clamp_(-1, 1)
+
+    def round_units_(self, units: Tensor) -> Tensor:
+        return self.nearest_codes(units, out=units)
 
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         return swept_scales(rows, weights, (0, 1))
@@ -72,6 +77,9 @@ class Uniform(Grid):
             .clamp_(-self.largest_code, self.largest_code)
         )
 
+    def round_units_(self, units: Tensor) -> Tensor:
+        return self.nearest_codes(units, out=units)
+
     def fit_rows(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         levels = range(1, self.largest_code + 1, 2)
         if self.bits == 2 or rows.numel() * len(levels) <= EXACT_SWEEP_LIMIT:
@@ -93,6 +101,10 @@ class Lattice(Grid):
         if self._first > self._last:
             raise SetupError(f"No multiple of {step} lies from low={low} to high={high}. Widen the bounds.")
 
+    @property
+    def level_count(self) -> int:  # type: ignore[override]
+        return int(min(self._last - self._first + 1, _MOST_LEVELS))
+
     def _code_below(self, name: str, bound: float | None, sign: int) -> float:
         if bound is None or bound == sign * math.inf:
             return math.inf
@@ -105,6 +117,3 @@ class Lattice(Grid):
 
     def pattern(self, y: Tensor) -> Tensor:
         return y
-
-
-ROUNDING_IN_PLACE.update([Binary.nearest_codes, Ternary.nearest_codes, Uniform.nearest_codes])

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.base import overrides
 from lightning_admm.constraints.grids import Grid
 from lightning_admm.constraints.quantized import QuantizedTensor
 from lightning_admm.constraints.scales import CLIPPING_RATIOS, best_scales
-from lightning_admm.constraints.steps import SMALLEST_STEP, centres, exact_steps, portable
+from lightning_admm.constraints.steps import SMALLEST_STEP, STEP_BYTES, centres, exact_steps, portable
 from lightning_admm.constraints.tensors import from_runs
 from lightning_admm.errors import SetupError, check_number
 
@@ -47,7 +46,7 @@ class Int(Grid):
         self.has_zero_points = not symmetric
 
     @property
-    def level_count(self) -> int:
+    def level_count(self) -> int:  # type: ignore[override]
         return 2 * self.largest_code
 
     def nearest_codes(self, units: Tensor) -> Tensor:
@@ -62,7 +61,7 @@ class Int(Grid):
         return super().codes(centres(z), scales)
 
     def round_units_(self, units: Tensor) -> Tensor:
-        if self.symmetric and not overrides(self, Int, "nearest_codes"):
+        if self.symmetric:
             return self._signed_codes_(units.add_(0.5))
         return super().round_units_(units)
 
@@ -71,6 +70,9 @@ class Int(Grid):
 
     def representable(self, scales: Tensor, dtype: torch.dtype) -> Tensor:
         return portable(scales).to(dtype)
+
+    def group_bytes(self, dtype: torch.dtype) -> int:
+        return STEP_BYTES + self.has_zero_points
 
     def exact_rows(self, rows: Tensor) -> Tensor | None:
         largest = self.largest_code if self.symmetric else 2**self.bits - 1
@@ -99,13 +101,14 @@ class Int(Grid):
 
     def quantized(self, codes: Tensor, scales: Tensor) -> QuantizedTensor:
         """With signed codes, and for each run the zero point nearest to 0 that keeps them in range."""
+        group, name = self.group_size(codes), repr(self)
         if self.symmetric:
-            return QuantizedTensor(codes.to(torch.int8), scales, self._group(codes), bits=self.bits)
+            return QuantizedTensor(codes.to(torch.int8), scales, group, bits=self.bits, grid=name)
         runs = self.rows(codes)
         zeros = (-self.largest_code - runs.amin(1, keepdim=True)).clamp_min(0)
         zeros += (self.largest_code - 1 - runs.amax(1, keepdim=True)).clamp_max(0)
         signed = from_runs(runs + zeros, codes.shape).to(torch.int8)
-        return QuantizedTensor(signed, scales, self._group(codes), zeros.to(torch.int8), self.bits)
+        return QuantizedTensor(signed, scales, group, zeros.to(torch.int8), self.bits, grid=name)
 
 
 def _lowest_codes(units: Tensor, span: int) -> Tensor:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.base import Constraint, Importances, Weights, or_nones, overrides
-from lightning_admm.constraints.grids import DECODING, Grid
+from lightning_admm.constraints.base import Constraint, Importances, Quantizer, Weights, or_nones, overrides
+from lightning_admm.constraints.quantized import Parameters
 from lightning_admm.constraints.sparsity import Sparsity, saliency
 from lightning_admm.constraints.tensors import Lazy, widen
 from lightning_admm.errors import SetupError
@@ -21,8 +21,8 @@ class Joint(Constraint):
     alternates between the best mask for the scales and the best scales for the mask.
     """
 
-    def __init__(self, sparsity: Sparsity, grid: Grid) -> None:
-        if not (isinstance(sparsity, Sparsity) and isinstance(grid, Grid)):
+    def __init__(self, sparsity: Sparsity, grid: Quantizer) -> None:
+        if not (isinstance(sparsity, Sparsity) and isinstance(grid, Quantizer)):
             raise SetupError(
                 f"Joint got {sparsity!r} and {grid!r}. Give it a sparsity and then a grid, "
                 "as in Joint(NofM(2, 4), Int(4))."
@@ -30,7 +30,7 @@ class Joint(Constraint):
         self.sparsity, self.grid = sparsity, grid
 
     @property
-    def grid_part(self) -> Grid:
+    def grid_part(self) -> Quantizer:
         return self.grid
 
     @property
@@ -41,31 +41,33 @@ class Joint(Constraint):
         return next(self.project_all([z], [importance]))
 
     def project_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Tensor]:
-        for z, mask, scales in self._fit(zs, importances):
-            yield torch.where(mask, self.grid.round(z, scales), 0)
+        for z, mask, parameters in self._fit(zs, importances):
+            yield torch.where(mask, self.grid.nearest(z, parameters), 0)
 
     def quantize_all(self, zs: Sequence[Tensor], importances: Importances | None = None) -> Iterator[Weights]:
-        if overrides(self, Joint, "project", "project_all") or overrides(self.grid, Grid, *DECODING):
+        if overrides(self, Joint, "project", "project_all"):
             return self.project_all(zs, importances)
         fits = self._fit(zs, importances)
-        return (self.grid.quantized(torch.where(mask, self.grid.codes(z, s), 0), s) for z, mask, s in fits)
+        return (self.grid.nearest_with_codes(z, parameters, z.dtype, mask) for z, mask, parameters in fits)
 
-    def _fit(self, zs: Sequence[Tensor], importances: Importances | None) -> Iterator[tuple[Tensor, ...]]:
-        """Each tensor with its mask and its scales."""
+    def _fit(
+        self, zs: Sequence[Tensor], importances: Importances | None
+    ) -> Iterator[tuple[Tensor, Tensor, Parameters]]:
+        """Each tensor with its mask and its grid's parameters."""
         weights = or_nones(importances, len(zs))
         masks = self._best(Lazy(saliency, zs, weights))
         for _ in range(_ALTERNATIONS if self.grid.scale is not None else 1):
-            scales = [
-                self.grid.scales(torch.where(mask, z, 0), mask if w is None else mask * w)
+            parameters = [
+                self.grid.fit(torch.where(mask, z, 0), mask if w is None else mask * w)
                 for mask, z, w in zip(masks, zs, weights, strict=True)
             ]
-            masks = self._best(Lazy(self._gain, zs, scales, weights))
-        yield from zip(zs, masks, scales, strict=True)
+            masks = self._best(Lazy(self._gain, zs, parameters, weights))
+        yield from zip(zs, masks, parameters, strict=True)
 
-    def _gain(self, z: Tensor, scales: Tensor, importance: Tensor | None) -> Tensor:
+    def _gain(self, z: Tensor, parameters: Parameters, importance: Tensor | None) -> Tensor:
         """How much nearer each entry is to the grid than to zero."""
-        wide = widen(z)
-        return (saliency(wide, importance) - saliency(wide - self.grid.round(z, scales), importance)).relu_()
+        wide, y = widen(z), self.grid.nearest(z, parameters)
+        return (saliency(wide, importance) - saliency(wide - y, importance)).relu_()
 
     def _best(self, scores: Sequence[Tensor]) -> Iterator[Tensor]:
         return (mask & (score > 0) for mask, score in zip(self.sparsity.masks(scores), scores, strict=True))

@@ -1,24 +1,43 @@
-"""Weights on a grid, as the integers and steps that make them."""
+"""Weights on a grid, as the codes and parameters that make them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.tensors import Layout, dequantize, from_runs, to_runs
+from lightning_admm.constraints.tensors import Layout, dequantize, from_runs, to_runs, widen
+
+Parameters = dict[str, Tensor]
+"""What turns codes into weights, under the names that `QuantizedTensor` lists."""
 
 
 @dataclass(frozen=True, eq=False)
 class QuantizedTensor:
-    """The weights `steps * (codes - zero_points)`, with outputs first.
+    """Weights as whole codes and named parameters, with outputs first.
+
+    A weight is `block_scales * scales * table[code - zero_points] - block_offsets * offsets` where `mask` is
+    true, and zero elsewhere. Only `scales` must be there. The arithmetic is in single precision at least,
+    and its result is rounded once.
+
+    | Parameter | Shape |
+    |---|---|
+    | `scales`, `zero_points`, `offsets` | A column with a row for each group, output by output |
+    | `block_scales`, `block_offsets` | A column with a row for each block. Blocks have equally many groups. |
+    | `table` | A vector with the value of each code from 0 up |
+    | `mask` | That of the codes |
 
     Attributes:
         codes: Whole numbers in the weights' shape, of any dtype.
-        steps: A column with one step for each run, output by output, in the weights' dtype.
-        group: How many consecutive entries of an output make a run, of which the last may have fewer.
-            A vector is one output. None is one run for the whole tensor.
-        zero_points: The code of zero in each run, shaped as `steps`. None is 0.
+        steps: The parameter `scales`.
+        group: How many consecutive entries of an output make a group, of which the last may have fewer.
+            A vector is one output. None is one group for the whole tensor.
+        zero_points: The code of zero in each group. None is 0.
         bits: On an `Int` grid, the width of the signed codes and zero points. Otherwise None.
+        grid: The `repr` of the grid, where that is known.
+        dtype: That of the weights. None stands for that of `steps`.
+        others: The remaining parameters.
     """
 
     codes: Tensor
@@ -26,20 +45,75 @@ class QuantizedTensor:
     group: int | None
     zero_points: Tensor | None = None
     bits: int | None = None
+    _: KW_ONLY
+    grid: str = ""
+    dtype: torch.dtype | None = None
+    others: Mapping[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, codes: Tensor, parameters: Mapping[str, Tensor], group: int | None, **facts: Any
+    ) -> "QuantizedTensor":
+        """From all parameters by name. The `facts` are `bits`, `grid` and `dtype`."""
+        others = dict(parameters)
+        scales, zero_points = others.pop("scales"), others.pop("zero_points", None)
+        facts.setdefault("dtype", torch.promote_types(scales.dtype, torch.float32))
+        return cls(codes, scales, group, zero_points, others=others, **facts)
+
+    @property
+    def parameters(self) -> Parameters:
+        """All parameters by name."""
+        zero_points = {} if self.zero_points is None else {"zero_points": self.zero_points}
+        return {"scales": self.steps, **zero_points, **self.others}
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the weights are just `steps * (codes - zero_points)`, as runtimes' kernels take them."""
+        return not self.others
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "QuantizedTensor":
+        """With this change to the codes and to each parameter, such as a move to another device."""
+        parameters = {name: change(value) for name, value in self.parameters.items()}
+        facts = {"bits": self.bits, "grid": self.grid, "dtype": self.dtype}
+        return self.of(change(self.codes), parameters, self.group, **facts)
 
     def centered(self) -> "QuantizedTensor":
         """The same weights without zero points, and with codes wide enough to compute with."""
         codes = self.codes.to(torch.promote_types(self.codes.dtype, torch.int16))
         if self.zero_points is not None:
             codes = from_runs(to_runs(codes, self.group) - self.zero_points.to(codes), codes.shape)
-        return QuantizedTensor(codes, self.steps, self.group)
+        return replace(self, codes=codes, zero_points=None, bits=None)
 
     def dequantize(self) -> Tensor:
-        """The weights, rounded once to the steps' dtype."""
-        runs = to_runs(self.codes, self.group)
-        runs = runs if self.zero_points is None else runs.int() - self.zero_points
-        return from_runs(dequantize(runs, self.steps), self.codes.shape)
+        """The weights."""
+        levels = to_runs(self.codes, self.group)
+        levels = levels if self.zero_points is None else levels.int() - self.zero_points
+        if self.is_even and self.dtype is None:
+            return from_runs(dequantize(levels, self.steps), self.codes.shape)
+        if "table" in self.others:
+            levels = widen(self.others["table"])[levels.long()]
+        rows = levels * self._product("scales", len(levels))
+        if "offsets" in self.others:
+            rows = rows - self._product("offsets", len(levels))
+        weights = from_runs(rows, self.codes.shape).to(self.dtype or self.steps.dtype)
+        return (weights.where(self.others["mask"], 0) if "mask" in self.others else weights) + 0.0
+
+    def _product(self, name: str, groups: int) -> Tensor:
+        """For each group, a parameter times that of its block."""
+        parameters = self.parameters
+        own, of_blocks = for_each_group(widen(parameters[name]), groups), parameters.get(f"block_{name}")
+        return own if of_blocks is None else for_each_group(widen(of_blocks), groups) * own
+
+
+def for_each_group(column: Tensor, groups: int) -> Tensor:
+    """A column with a row for each block, as one with a row for each group."""
+    if column.ndim != 2 or column.shape[1] != 1 or not len(column) or groups % len(column):
+        raise ValueError(
+            f"A parameter of {groups} groups has the shape {list(column.shape)}. Make it a column, as with "
+            "keepdim=True, whose length divides the number of groups."
+        )
+    return column.expand(-1, groups // len(column)).reshape(groups, 1)
 
 
 GridForm = tuple[Layout, QuantizedTensor]
-"""A stored tensor on a grid: where its outputs are, and its codes and steps with the outputs first."""
+"""A stored tensor on a grid: where its outputs are, and its codes and parameters with the outputs first."""

@@ -9,6 +9,7 @@ from lightning_admm.constraints.tensors import dequantize, in_units, widen
 
 SMALLEST_STEP = 2.0**-24
 LARGEST_STEP = 255.0 * 2**8
+STEP_BYTES = 2
 
 _CHUNK = 1 << 18
 _SCREENED_COLUMNS = 16

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
-from lightning_admm.constraints import L1, Ball, Constraint, Grid, Joint, Sparse
+from lightning_admm.constraints import L1, Ball, Constraint, Joint, Quantizer, Sparse
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.errors import SetupError
 
@@ -55,7 +55,7 @@ def depends_on_axes(constraint: Constraint | None) -> bool:
     """Whether the set may change when a tensor's entries change places."""
     if isinstance(constraint, Joint):
         return depends_on_axes(constraint.sparsity_part) or depends_on_axes(constraint.grid_part)
-    if isinstance(constraint, Grid):
+    if isinstance(constraint, Quantizer):
         return constraint.scale not in ("tensor", None)
     is_ours = type(constraint).__module__ == L1.__module__
     return not (is_ours or isinstance(constraint, Sparse | L1 | Ball))

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
-from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Uniform
+from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Quantizer, Uniform
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core import layouts, shards
 from lightning_admm.core.layouts import InputAxes
@@ -219,13 +219,18 @@ def _target(names: list[_Slot], model: nn.Module) -> Target:
         )
     # An embedding tied to an output layer follows that layer, whose outputs are the tokens.
     stored = (layouts.stored_layout(slot.layer, slot.attribute) for slot in names)
-    return Target(first.name, first.parameter, min(stored, key=lambda layout: layout.transposed))
+    owners = tuple((slot.layer, slot.attribute) for slot in names)
+    return Target(
+        first.name, first.parameter, min(stored, key=lambda layout: layout.transposed), owners=owners
+    )
 
 
 def _check_padding(slot: _Slot, constraint: Constraint) -> None:
     row, weight = getattr(slot.layer, "padding_idx", None), slot.parameter
-    lacks_zero = isinstance(constraint, Binary | Uniform | ByteBudget) and not shards.is_sharded(weight)
-    if lacks_zero and row is not None and slot.attribute == "weight" and not weight[row].any():
+    if row is None or slot.attribute != "weight" or shards.is_sharded(weight) or weight[row].any():
+        return
+    is_uneven = isinstance(constraint, Quantizer) and not constraint.even
+    if is_uneven or isinstance(constraint, Binary | Uniform | ByteBudget):
         warn(
             f"The padding row of {slot.name} need not stay zero under {constraint!r}. If the model does not "
             "mask its padding, map that weight to Ternary(), a sparsity or None."

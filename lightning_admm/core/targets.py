@@ -1,24 +1,18 @@
 """The weights under a constraint, and the way between their stored form and a constraint's view."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_admm.constraints import Constraint, QuantizedTensor
 from lightning_admm.constraints.base import Importances, Weights
 from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.tensors import Layout, Lazy, widen
-from lightning_admm.core import shards
-
-_assigned = WeakIdKeyDictionary()
-
-
-def known_grids() -> dict[int, GridForm]:
-    """The codes that each parameter was last given, by its `data_ptr()`. Its weights may have moved since."""
-    return {parameter.data_ptr(): grid for parameter, grid in _assigned.items()}
+from lightning_admm.core import codes, shards
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +20,14 @@ class Target:
     """One constrained parameter. State that belongs to it is stored and sharded as the parameter is.
 
     `has_own_layout` says that the layout is not the one of its layer's class, so a checkpoint must hold it.
+    `owners` are the layers that hold the parameter, and so its codes, each with its name there.
     """
 
     name: str
     parameter: nn.Parameter
     layout: Layout
     has_own_layout: bool = False
+    owners: Sequence[tuple[nn.Module, str]] = ()
 
     @property
     def is_sharded(self) -> bool:
@@ -48,11 +44,19 @@ class Target:
         """The shape that a constraint sees."""
         return self.layout.swap(torch.empty(self.parameter.shape, device="meta")).shape
 
-    @property
-    def known_grid(self) -> GridForm | None:
+    def held_codes(self) -> codes.Plain | None:
         """The codes that it was last given. Its weights may have moved since."""
-        grid: GridForm | None = _assigned.get(self.parameter)
-        return grid
+        return next((codes.held_by(layer).get(attribute) for layer, attribute in self.owners), None)
+
+    def keep_codes(self, plain: codes.Plain) -> None:
+        """Give its layers these codes."""
+        for layer, attribute in self.owners:
+            codes.give(layer, {attribute: plain})
+
+    def matching_codes(self) -> GridForm | None:
+        """Its codes, if they give the live weights."""
+        plain = None if self.is_sharded else self.held_codes()
+        return codes.match(codes.from_plain(plain), self.x) if plain else None
 
     def gradient(self) -> Tensor | None:
         """This rank's part of the gradient, dense and in at least single precision. Do not change it."""
@@ -81,19 +85,10 @@ class Target:
         return self.part(value.dequantize()) if isinstance(value, QuantizedTensor) else value
 
     def assign(self, value: Weights) -> None:
-        """Overwrite the live weights, and keep a `QuantizedTensor`'s codes for the exporters."""
+        """Overwrite the live weights, and keep a `QuantizedTensor`'s codes. Shards are too large for that."""
         self.x.copy_(self.stored(value))
-        # Torch refuses to swap a tensor that has a weak reference, and moves sharded ones that way.
-        is_swapped = self.is_sharded or torch.__future__.get_swap_module_params_on_conversion()
-        if isinstance(value, QuantizedTensor) and not is_swapped:
-            largest = float(value.codes.abs().max())
-            dtype = torch.int8 if largest < 2**7 else torch.int16 if largest < 2**15 else torch.int32
-            codes, steps = value.codes.detach().to("cpu", dtype), value.steps.detach().to("cpu", copy=True)
-            zeros = None if value.zero_points is None else value.zero_points.cpu()
-            _assigned[self.parameter] = (
-                self.layout,
-                replace(value, codes=codes, steps=steps, zero_points=zeros),
-            )
+        if isinstance(value, QuantizedTensor) and not self.is_sharded:
+            self.keep_codes(codes.to_plain((self.layout, value)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +130,31 @@ class Group:
         """The live weights on this rank."""
         return [target.x for target in self.targets]
 
+    def own_codes(self, target: Target) -> QuantizedTensor | None:
+        """A target's codes, if they show that its live weights lie on the constraint's uneven grid.
+
+        Such a grid's `fit` need not find the parameters of weights that lie on it already.
+        """
+        grid = self.constraint.grid_part
+        if grid is None or grid.even or not (form := target.matching_codes()):
+            return None
+        is_own = form[0] == target.layout and form[1].grid == repr(grid)
+        return form[1].map(lambda value: value.to(target.x.device)) if is_own else None
+
+    def feasible_codes(self) -> list[QuantizedTensor] | None:
+        """`own_codes` for each target, if all have them and the live weights obey any sparsity too."""
+        found = list(takewhile(bool, map(self.own_codes, self.targets)))
+        sparsity = self.constraint.sparsity_part
+        if len(found) < len(self.targets) or (
+            sparsity and not all(Group(sparsity, self.targets).feasibility())
+        ):
+            return None
+        return cast("list[QuantizedTensor]", found)
+
     def feasibility(self) -> Iterator[bool]:
-        """For each target, whether the projection leaves its live weights on this rank as they are."""
+        """For each target, whether its live weights on this rank lie in the set."""
+        if self.feasible_codes():
+            return iter([True] * len(self.targets))
         return map(torch.equal, self.project(self.weights()), self.weights())
 
     def copy_of_weights(self) -> list[Tensor]:

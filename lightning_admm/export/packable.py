@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.patterns import listing
-from lightning_admm.core.targets import known_grids
+from lightning_admm.core.provenance import matching_codes
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.storage.grid import find_grid
-from lightning_admm.storage.integers import confirmed, find_integers
+from lightning_admm.storage.integers import find_integers
 from lightning_admm.storage.state import on_cpu
 
 _WIDTHS = (4, 8)
@@ -51,15 +51,14 @@ def packable_layers(model: nn.Module) -> dict[str, QuantizedTensor]:
     Raises:
         SetupError: There is none, or a linear layer is in a set that the format cannot hold.
     """
-    known, owners = known_grids(), Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
+    known = matching_codes(model)
+    owners = Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
     packed: dict[str, QuantizedTensor] = {}
     unfit: dict[str, list[str]] = defaultdict(list)
     for name, layer in model.named_modules():
         if isinstance(layer, nn.Linear) and owners[id(layer.weight)] == 1:
             try:
-                if grid := _grid_of(
-                    on_cpu(f"{name}.weight", layer.weight), known.get(layer.weight.data_ptr())
-                ):
+                if grid := _grid_of(on_cpu(f"{name}.weight", layer.weight), known.get(layer.weight)):
                     packed[name] = grid
             except _UnfitError as error:
                 unfit[str(error)].append(name)
@@ -68,7 +67,9 @@ def packable_layers(model: nn.Module) -> dict[str, QuantizedTensor]:
         raise SetupError(f"The compressed-tensors format cannot hold these layers. {causes}")
     weights = dict(model.named_parameters())
     floats = [
-        name for name, w in weights.items() if w.data_ptr() in known and name.rpartition(".")[0] not in packed
+        name
+        for name, w in weights.items()
+        if w in known and w.ndim > 1 and name.rpartition(".")[0] not in packed
     ]
     if not packed:
         raise SetupError(
@@ -87,12 +88,14 @@ def packable_layers(model: nn.Module) -> dict[str, QuantizedTensor]:
 
 def _grid_of(weight: Tensor, known: GridForm | None) -> QuantizedTensor | None:
     """A linear layer's grid, or None if it is dense."""
-    found = confirmed(weight, known) or _searched(weight + 0.0)
+    if known and not known[1].is_even:
+        raise _UnfitError(f"their grid, {known[1].grid}, is no Int. Use Int(4, scale=32) or Int(8).")
+    found = known if known and known[1].bits else _searched(weight + 0.0, known)
     if found is None:
         if weight.any() and (weight == 0).float().mean() >= _SPARSE:
             raise _UnfitError("they are sparse but on no grid. Use Joint(your sparsity, Int(8)), or Int(4).")
         return None
-    layout, grid = found
+    layout, grid = found[0], replace(found[1], steps=found[1].steps.to(weight.dtype))
     if grid.group is None:
         grid = _by_output(replace(grid, codes=layout.unswap(grid.codes)))
     elif layout != Layout():
@@ -108,14 +111,14 @@ def _grid_of(weight: Tensor, known: GridForm | None) -> QuantizedTensor | None:
     return grid
 
 
-def _searched(weight: Tensor) -> GridForm | None:
-    """The grid of weights that come without one, with the first of the format's widths that holds it."""
+def _searched(weight: Tensor, known: GridForm | None) -> GridForm | None:
+    """The grid of weights that are not known to be `Int`, with the first of the format's widths that holds it."""
     if not weight.any():
         return None
-    found = find_grid(weight)
+    found = known or find_grid(weight)
     if found and _is_odd(found[1].codes):
         return found
-    if (found := find_integers(weight, None, found, _WIDTHS) or found) is None:
+    if (found := find_integers(weight, found, _WIDTHS) or found) is None:
         return None
     run, largest = found[1].group or weight.numel(), found[1].centered().codes.abs().max()
     return None if weight.element_size() == 2 and run < _TELLING_RUN and largest > _COARSE_CODE else found

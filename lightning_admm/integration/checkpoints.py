@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map, tree_unflatten
 
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
+from lightning_admm.core.provenance import codes_by_name, for_record, give_codes
 from lightning_admm.integration import internals, learning_rates, streams
 from lightning_admm.integration.state import ModuleState
 from lightning_admm.training import record
@@ -44,6 +45,8 @@ def around_save(
         if run:
             _copy_live_tensors(checkpoint, run)
     if record.KEY not in checkpoint:
+        if held := codes_by_name(module):  # from `compress` or `load_into`
+            checkpoint[record.KEY] = {"version": record.VERSION, **for_record(held, module)}
         return
     if resumable:
         checkpoint[record.KEY]["random"] = shards.from_every_rank(streams.capture(trainer))
@@ -63,6 +66,7 @@ def around_load(
         own = {plain_name(key): key for key in module.state_dict()}
         _rename(checkpoint["state_dict"], lambda key: own.get(key, key))
     hook()
+    give_codes(module, saved.get("codes", {}) if saved else {})
     state.saved = state.versions = None
     if saved and trainer is not None and trainer.precision == "64-true":
         module.double()  # Lightning converts the module only after loading, which would round the weights

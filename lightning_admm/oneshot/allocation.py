@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_admm.budget.bound import BoundBudget, allocate
 from lightning_admm.budget.sensitivity import marginal_sensitivities
-from lightning_admm.constraints import Ball, Channels, Constraint, Grid, Joint, NofM, Sparse
+from lightning_admm.constraints import Ball, Channels, Constraint, Joint, NofM, Sparse
 from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.sparsity import saliency
 from lightning_admm.constraints.tensors import Lazy, widen
@@ -40,7 +40,7 @@ def allocation_for(group: Group, curvatures: Mapping[Target, Curvature]) -> Allo
 def corrections(group: Group, curvatures: Mapping[Target, Curvature]) -> Iterator[tuple[Target, Weights]]:
     """Where the layers' own sets may not add up to the group's: what a projection onto that changes."""
     constraint = group.constraint
-    if isinstance(constraint, Grid) or type(constraint.sparsity_part) in (Sparse, NofM, Channels):
+    if constraint.grid_part is constraint or type(constraint.sparsity_part) in (Sparse, NofM, Channels):
         return
     importances = _importances(group, curvatures) if isinstance(constraint, BoundBudget) else None
     for target, y in zip(group.targets, group.quantize(group.weights(), importances), strict=True):

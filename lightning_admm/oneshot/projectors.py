@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Constraint, Grid, NofM, Sparse, Sparsity
-from lightning_admm.constraints.base import Weights, overrides
-from lightning_admm.constraints.grids import DECODING
+from lightning_admm.constraints import Constraint, NofM, Sparse, Sparsity
+from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.sparsity import saliency
 
 _SAMPLE = 1 << 15
@@ -31,17 +30,18 @@ def rough_mask(sparsity: Sparsity, scores: Tensor) -> Tensor | None:
 
 
 class Projector:
-    """A constraint's proximal map in a weighted norm. A grid's scales move one least-squares step a call."""
+    """A constraint's proximal map in a weighted norm. Each call refines a grid's parameters once."""
 
     def __init__(self, constraint: Constraint, start: Tensor, importance: Tensor | None) -> None:
         self.constraint, self.importance, self.rough = constraint, importance, True
         self.sparsity, self.grid = constraint.sparsity_part, constraint.grid_part
+        self.kept: Tensor | None = None
         if self.grid and self.sparsity:
             mask = self._mask(saliency(start, importance)).to(start.dtype)
-            self.scales = self.grid.scales(start * mask, mask if importance is None else mask * importance)
+            self.parameters = self.grid.fit(start * mask, mask if importance is None else mask * importance)
         elif self.grid:
-            fit = self.grid.rough_scales if start.numel() > 2 * _SAMPLE else self.grid.scales
-            self.scales = fit(start, importance)
+            fit = self.grid.guess if start.numel() > 2 * _SAMPLE else self.grid.fit
+            self.parameters = fit(start, importance)
 
     def _mask(self, scores: Tensor) -> Tensor:
         assert self.sparsity is not None
@@ -54,21 +54,21 @@ class Projector:
             if self.sparsity:
                 return z * self._mask(saliency(z, importance))
             return next(self.constraint.prox([z], step, [importance]))
-        self.codes = grid.codes(z, self.scales)
+        self.codes = grid.encode(z, self.parameters)
         if self.sparsity:
-            errors = saliency(z - grid.decode(self.codes, self.scales), importance)
+            errors = saliency(z - grid.dequantize(self.codes, self.parameters), importance)
             gains = (saliency(z, importance) - errors).relu_()
-            self.codes.mul_(gains.sign()).mul_(self._mask(gains))
-        scales = grid.refit(z, self.codes, importance)
-        scales = torch.where(scales > 0, scales, self.scales * bool(self.sparsity))
-        self.scales = grid.representable(scales, scales.dtype)
-        return grid.decode(self.codes, self.scales)
+            self.kept = gains.sign().mul_(self._mask(gains))
+            importance = self.kept if importance is None else self.kept * importance
+        self.parameters = grid.refine(z, self.codes, self.parameters, importance)
+        y = grid.dequantize(self.codes, self.parameters).to(z.dtype)
+        return y if self.kept is None else y * self.kept
 
     def in_dtype(self, y: Tensor, dtype: torch.dtype) -> Weights:
         """The latest result y, feasible in this dtype and free of negative zeros."""
         if self.grid:
-            finish = self.grid.decode if overrides(self.grid, Grid, *DECODING) else self.grid.quantized
-            return finish(self.codes, self.scales.to(dtype))
+            kept = None if self.kept is None else self.kept.bool()
+            return self.grid.with_codes(self.codes, self.parameters, dtype, kept)
         if self.sparsity:
             return y.to(dtype) + 0.0
         return next(self.constraint.project_all([y.to(dtype)], [self.importance])) + 0.0

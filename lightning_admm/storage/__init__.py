@@ -22,6 +22,7 @@ failure may leave one that does not open, but never a mix of two models.
 """
 
 from lightning_admm.storage.atomic import atomic_write, check_writable
+from lightning_admm.storage.loading import load_into
 from lightning_admm.storage.reader import DEFAULT_MAX_BYTES, inspect_packed, load_packed
 from lightning_admm.storage.report import Report, TensorReport
 from lightning_admm.storage.writer import measure, save_packed
@@ -33,6 +34,7 @@ __all__ = [
     "atomic_write",
     "check_writable",
     "inspect_packed",
+    "load_into",
     "load_packed",
     "measure",
     "save_packed",

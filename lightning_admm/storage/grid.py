@@ -1,10 +1,9 @@
-"""Recognise weights that are integer codes times scales: check known ones, or search for them.
+"""Recognise weights that are whole codes times scales: reduce known codes, or search for them.
 
-Codes and steps from training or `compress` stay on the CPU for as long as their parameter lives. All other
-tensors are searched: copies, loaded checkpoints, shards, changed weights, and those whose known codes and
-steps take more bits for each nonzero than the dtype has precision. The two ways may differ in size.
+The search is for weights that come without codes, such as those of a bare `state_dict` and gathered shards.
+It may give a file of a slightly different size.
 
-The search guesses from a sample, and verifies every entry. A miss costs bytes, never accuracy. It misses:
+It guesses from a sample, and verifies every entry. A miss costs bytes, never accuracy. It misses:
 
 - Codes above 255 with several scales, or above 2²⁰ with one (2¹² in half precision).
 - Runs longer than 65,536 entries, other than whole rows.
@@ -53,43 +52,33 @@ class _Guess(NamedTuple):
     odd: bool
 
 
-def find_grid(tensor: Tensor, known: GridForm | None = None) -> GridForm | None:
-    """A grid that gives this tensor on the CPU bit for bit, or None. It must have no negative zero.
+def find_grid(tensor: Tensor) -> GridForm | None:
+    """The most compact grid that a search finds to give this tensor on the CPU bit for bit, or None.
 
-    That is the `known` one in its lowest terms if it does, and else the most compact that a search finds.
+    The tensor must have no negative zero.
     """
     nonzeros = count_nonzeros(tensor) if tensor.dtype in FLOATS else 0
-    if not nonzeros:
-        return None
-    return (known and _confirmed(tensor, nonzeros, known[0], known[1].centered())) or _search(
-        tensor, nonzeros
-    )
+    return _search(tensor, nonzeros) if nonzeros else None
 
 
-def _confirmed(tensor: Tensor, nonzeros: int, layout: Layout, known: QuantizedTensor) -> GridForm | None:
-    largest, shape, group = float(known.codes.abs().max()), known.codes.shape, known.group
-    if layout.unswap(known.codes.to("meta")).shape != tensor.shape or not largest <= LARGEST_LATTICE_CODE:
+def in_lowest_terms(form: GridForm) -> GridForm | None:
+    """An even grid without zero points, common factors or repeated scales. None if its codes are too wide."""
+    layout, known = form[0], form[1].centered()
+    largest, rows = float(known.codes.abs().max()), to_runs(known.codes, known.group)
+    if not largest <= LARGEST_LATTICE_CODE:
         return None
-    steps, weights = known.steps.to("cpu", tensor.dtype), layout.swap(tensor)
-    given, dtype = to_runs(known.codes.cpu(), group), torch.int16 if largest < 2**14 else torch.int32
-    codes = _exact_codes(
-        to_runs(weights, group), steps, dtype, lambda at, step: given[at].to(dtype) * (step != 0)
-    )
-    if codes is None:
-        return None
-    # Merging comes first too, or a factor that one run's codes share by chance would part equal steps.
-    found = _merged(QuantizedTensor(from_runs(codes, shape), steps, group))
-    found = _merged(_without_factors(found, weights)) if largest > 1 else found
+    codes = rows.to(torch.int16 if largest < 2**14 else torch.int32) * (known.steps != 0)
+    # Merging comes first too, or a factor that one group's codes share by chance would part equal scales.
+    found = _merged(QuantizedTensor(from_runs(codes, known.codes.shape), known.steps, known.group))
+    found = _merged(_without_factors(found)) if largest > 1 else found
+    stored = layout.unswap(found.codes)
     if found.group is None:
-        return Layout(), replace(found, codes=layout.unswap(found.codes))
-    if layout.inputs in (tuple(range(1, tensor.ndim)), tuple(range(2, tensor.ndim))) and layout.inputs:
+        return Layout(), replace(found, codes=stored)
+    if layout.inputs in (tuple(range(1, stored.ndim)), tuple(range(2, stored.ndim))) and layout.inputs:
         # These have the outputs of a convolution's layout, which every reader knows.
-        codes = layout.unswap(found.codes)
-        layout = Layout() if layout.inputs[0] == 1 else Layout(transposed=True, groups=len(tensor))
-        found = replace(found, codes=layout.swap(codes))
-    # Any values lie on a grid as fine as their precision, which may beat one that is mostly steps.
-    bits = math.log2(largest + 1) + 8 * steps.element_size() * count_nonzeros(found.steps) / nonzeros
-    return (layout, found) if bits <= 1.5 - math.log2(torch.finfo(tensor.dtype).eps) else None
+        layout = Layout() if layout.inputs[0] == 1 else Layout(transposed=True, groups=len(stored))
+        found = replace(found, codes=layout.swap(stored))
+    return layout, found
 
 
 def _merged(grid: QuantizedTensor) -> QuantizedTensor:
@@ -103,13 +92,13 @@ def _merged(grid: QuantizedTensor) -> QuantizedTensor:
     return replace(grid, steps=steps)
 
 
-def _without_factors(grid: QuantizedTensor, weights: Tensor) -> QuantizedTensor:
+def _without_factors(grid: QuantizedTensor) -> QuantizedTensor:
     """With the common factor of each run's codes moved into its step, where that changes no bit."""
     codes, steps = to_runs(grid.codes, grid.group), grid.steps.clone()
     rows = torch.from_numpy(np.flatnonzero(np.gcd.reduce(codes[:, :_FIRST_CODES].numpy(), 1) != 1))
     factors = torch.from_numpy(np.gcd.reduce(codes[rows].numpy(), 1, keepdims=True))
     rows, factors = rows[factors[:, 0] > 1], factors[factors[:, 0] > 1]
-    lowest, runs = codes[rows] // factors, to_runs(weights, grid.group)[rows]
+    lowest, runs = codes[rows] // factors, dequantize(codes[rows], steps[rows])
     for step in reversed(with_neighbours(dequantize(factors, steps[rows]))):
         fits = (dequantize(lowest, step) == runs).all(1)
         codes[rows[fits]], steps[rows[fits]] = lowest[fits], step[fits]

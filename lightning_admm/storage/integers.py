@@ -5,14 +5,13 @@ The search tries the runs that a plain grid has, whole rows, and runs of 16 to 2
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_admm.constraints import Int
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
-from lightning_admm.constraints.tensors import Layout
+from lightning_admm.constraints.tensors import Layout, to_runs
 from lightning_admm.storage.elements import FLOATS
 from lightning_admm.storage.views import layouts_for, swapped_shape
 
@@ -24,30 +23,16 @@ _SAMPLE = 64
 _PARTS = 7
 
 
-def confirmed(tensor: Tensor, known: GridForm | None) -> GridForm | None:
-    """The known grid with steps of the tensor's dtype, if it still gives that tensor on the CPU."""
-    if known is None or known[0].unswap(known[1].codes.to("meta")).shape != tensor.shape:
-        return None
-    layout, grid = known[0], replace(known[1], codes=known[1].codes.cpu(), steps=known[1].steps.to(tensor))
-    grid = grid if grid.zero_points is None else replace(grid, zero_points=grid.zero_points.cpu())
-    return (layout, grid) if torch.equal(grid.dequantize(), layout.swap(tensor)) else None
-
-
-def find_integers(
-    tensor: Tensor, known: GridForm | None, hint: GridForm | None, widths: Sequence[int] = WIDTHS
-) -> GridForm | None:
+def find_integers(tensor: Tensor, hint: GridForm | None, widths: Sequence[int] = WIDTHS) -> GridForm | None:
     """An `Int` grid that gives this tensor on the CPU bit for bit, or None.
 
     Args:
         tensor: The weights as they are stored.
-        known: The grid that they were last given. If it is an `Int` grid and still fits, it is the answer.
-        hint: What `find_grid` found. Its runs are tried, and those of the usual lengths.
-        widths: The bits to choose from. A search takes the fewest, and no zero points if those will do.
+        hint: What `find_grid` found. Its groups are tried, and those of the usual lengths.
+        widths: The bits to choose from. The search takes the fewest, and no zero points if those will do.
     """
     if tensor.dtype not in FLOATS or not tensor.numel():
         return None
-    if known and known[1].bits and (found := confirmed(tensor, known)):
-        return found
     if not _has_short_mantissas(tensor):
         return None
     for layout, scale in dict.fromkeys(_groupings(tensor, hint)):
@@ -80,21 +65,26 @@ def _groupings(tensor: Tensor, hint: GridForm | None) -> Iterator[tuple[Layout, 
 def _fitted(weights: Tensor, scale: int | str, widths: Sequence[int]) -> QuantizedTensor | None:
     """The weights, with their outputs first, on the narrowest grid that has these runs."""
     sample = weights[:: max(1, len(weights) // _SAMPLED_OUTPUTS)] if weights.ndim > 1 else weights
+    group = Int(WIDTHS[-1], scale=scale).group_size(weights)
     for symmetric in (True, False):
         widest = Int(WIDTHS[-1], scale=scale, symmetric=symmetric)
         if widest.exact_rows(widest.rows(sample)) is None:
             continue
         if (steps := widest.exact_rows(widest.rows(weights))) is not None:
-            return _narrowest(widest.codes(weights, steps), steps, widest, widths)
+            return as_integers(QuantizedTensor(widest.codes(weights, steps), steps, group), widths)
     return None
 
 
-def _narrowest(codes: Tensor, steps: Tensor, widest: Int, widths: Sequence[int]) -> QuantizedTensor | None:
-    runs = widest.rows(codes)
+def as_integers(
+    grid: QuantizedTensor, widths: Sequence[int] = WIDTHS, *, symmetric: bool = True
+) -> QuantizedTensor | None:
+    """Codes that count from zero, on the first `Int` grid that holds them. If allowed, it is symmetric."""
+    runs = to_runs(grid.codes, grid.group)
     below, above = runs.amin(1).neg_().relu_(), runs.amax(1).relu_()
     reach, span = max(int(below.max()), int(above.max()) + 1), int((below + above).max())
-    assert widest.scale is not None
+    scale = max(grid.group, 2) if grid.group else "tensor"
     for bits in widths:
         if span < 2**bits:
-            return Int(bits, scale=widest.scale, symmetric=reach <= 2 ** (bits - 1)).quantized(codes, steps)
+            is_symmetric = symmetric and reach <= 2 ** (bits - 1)
+            return Int(bits, scale=scale, symmetric=is_symmetric).quantized(grid.codes, grid.steps)
     return None

@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_admm.constraints.quantized import GridForm
+from lightning_admm.core import codes
+from lightning_admm.core.provenance import Origins, annotated
 from lightning_admm.errors import PackedFileError, check_number
 from lightning_admm.storage import container
 from lightning_admm.storage.bits import MalformedError, require
@@ -28,9 +31,13 @@ from lightning_admm.storage.report import Report, TensorReport
 DEFAULT_MAX_BYTES = 8 * 2**30
 """The most memory that the tensors of a file may take, unless the caller allows more."""
 
+_FIELDS = {"version", "checksum", "tensors", "modules", "models"}
+
 
 def load_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> dict[str, Tensor]:
     """Read a packed file into a `state_dict` on the CPU, with the bits, order and ties that were saved.
+
+    The result also holds the weights' codes for `save_packed`. To bring them into a model, use `load_into`.
 
     Args:
         path: The path or URL of a file that `save_packed` or `PackedExport` wrote.
@@ -43,11 +50,16 @@ def load_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> dict[st
     """
     with _explained(path):
         index = _open(path, max_bytes)
-        values = index.extras | {name: _checked_decode(packed) for name, packed in index.tensors.items()}
+        values, known = dict(index.extras), {}
+        for name, packed in index.tensors.items():
+            values[name], form = _checked_decode(packed)
+            if form:
+                known[name] = codes.to_plain(form)
     state = OrderedDict((name, values[source]) for name, source in index.sources.items())
     if index.modules:
         vars(state)["_metadata"] = {module: {"version": v} for module, v in index.modules.items()}
-    return state
+    by_name = {name: known[source] for name, source in index.sources.items() if source in known}
+    return annotated(state, by_name, index.models)
 
 
 def inspect_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> Report:
@@ -58,7 +70,7 @@ def inspect_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> Repo
         for name, source in index.sources.items():
             names.setdefault(source, []).append(name)
         rows = [
-            TensorReport.of(names[name], _checked_decode(packed), label(packed), packed.stored_bytes)
+            TensorReport.of(names[name], _checked_decode(packed)[0], label(packed), packed.stored_bytes)
             for name, packed in index.tensors.items()
         ]
     return Report(index.file_bytes, tuple(rows))
@@ -70,6 +82,7 @@ class _Index:
 
     file_bytes: int
     modules: dict[str, int]
+    models: Origins
     sources: dict[str, str] = field(default_factory=dict)
     tensors: dict[str, Packed] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
@@ -101,16 +114,24 @@ def _open(path: AnyPath, max_bytes: int) -> _Index:
     check_number("max_bytes", max_bytes, 0)
     manifest, entries, file_bytes = container.read(path, max_bytes)
     listed, modules = manifest.get("tensors"), manifest.get("modules", {})
-    require(
-        manifest.keys() <= {"version", "checksum", "tensors", "modules"}, "its manifest has unknown fields"
-    )
+    require(manifest.keys() <= _FIELDS, "its manifest has unknown fields")
+    require(_are_origins(models := manifest.get("models", {})), "its list of models is not valid")
     require(isinstance(modules, dict) and are_whole([*modules.values()]), "its module versions are not valid")
     if not isinstance(listed, dict):
         raise MalformedError("its manifest lists no tensors")
-    index = _Index(file_bytes, modules)
+    index = _Index(file_bytes, modules, models)
     _fill(index, listed, entries)
     container.check_size(path, sum(packed.dense_bytes for packed in index.tensors.values()), max_bytes)
     return index
+
+
+def _are_origins(models: object) -> bool:
+    return isinstance(models, dict) and all(
+        isinstance(origin, dict)
+        and origin.keys() - {"name"} == {"library", "architecture"}
+        and all(isinstance(text, str) for text in origin.values())
+        for origin in models.values()
+    )
 
 
 def _fill(index: _Index, listed: dict[str, Any], entries: dict[str, container.Entry]) -> None:
@@ -140,10 +161,10 @@ def _stored_as_it_is(entry: container.Entry) -> Packed:
     )
 
 
-def _checked_decode(packed: Packed) -> Tensor:
-    tensor = decode(packed)
+def _checked_decode(packed: Packed) -> tuple[Tensor, GridForm | None]:
+    tensor, form = decode(packed)
     require(not has_nan(tensor), "a tensor holds NaN")
     require(
         tensor.dtype != torch.bool or bytes_of(tensor).max(initial=0) <= 1, "a boolean is neither 0 nor 1"
     )
-    return tensor
+    return tensor, form

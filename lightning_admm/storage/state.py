@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_admm.core.provenance import Model
 from lightning_admm.errors import PackedFileError
-from lightning_admm.storage.elements import MANIFEST_NAMES, has_nan
+from lightning_admm.storage.elements import FLOATS, MANIFEST_NAMES, has_nan
 from lightning_admm.storage.manifest import Packed, to_json
-
-Model = nn.Module | Mapping[str, Any]
 
 _NORMALIZATION_KEYS = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
 
@@ -55,13 +54,21 @@ def tied_names(state: Mapping[str, Any]) -> dict[str, list[str]]:
 
 
 def on_cpu(name: str, tensor: Tensor) -> Tensor:
-    """The tensor's values, contiguous and on the CPU, unless one is NaN."""
+    """The tensor's values, contiguous and on the CPU, unless they show that a run has diverged."""
     values = tensor.detach().cpu().resolve_conj().resolve_neg().contiguous()
-    if has_nan(values):
+    if flaw := flaw_of(name, values):
         raise PackedFileError(
-            f"Cannot pack {name!r}: it holds NaN. Export a checkpoint from before the training diverged."
+            f"Cannot pack {name!r}: it holds {flaw}. Export a checkpoint from before the training diverged."
         )
     return values
+
+
+def flaw_of(name: str, tensor: Tensor) -> str | None:
+    """Name any NaN, or an infinite weight. Other tensors may be infinite on purpose, as attention masks are."""
+    if has_nan(tensor):
+        return "NaN"
+    is_weight = "weight" in name.rpartition(".")[2] and tensor.dtype in FLOATS and tensor.numel()
+    return "infinity" if is_weight and torch.stack(tensor.aminmax()).isinf().any() else None
 
 
 def _uncompiled(key: str) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -9,10 +10,11 @@ import torch
 from torch import Tensor
 
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.steps import STEP_BYTES
 from lightning_admm.constraints.tensors import Layout, from_runs, to_runs
 from lightning_admm.storage.bits import pack_digits, packed_size, require, unpack_digits
 from lightning_admm.storage.elements import FLOATS, Bytes, chunks, distinct, patterns_of, tensor_from
-from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, find_grid
+from lightning_admm.storage.grid import LARGEST_LATTICE_CODE, find_grid, in_lowest_terms
 from lightning_admm.storage.integers import find_integers
 from lightning_admm.storage.manifest import Section
 from lightning_admm.storage.positions import Positions
@@ -26,8 +28,6 @@ from lightning_admm.storage.views import (
 
 _LARGEST_PALETTE = 256
 _LARGEST_INT_CODE = 1 << 9
-STEP_BYTES = 2
-"""What a step of an `Int` grid takes, whatever the tensor's dtype."""
 
 
 class Values(Protocol):
@@ -40,12 +40,25 @@ class Values(Protocol):
         """The section for the entries that these positions keep."""
 
 
-def candidate_values(tensor: Tensor, known: GridForm | None) -> list[Values]:
-    """The ways to store the entries of a tensor that has no negative zero, the simplest first."""
+def values_with_codes(form: GridForm) -> list[Values]:
+    """The ways to store an even grid's weights from which its codes come back. There may be none."""
+    if form[1].bits:
+        return _integer_values(form)
+    reduced = in_lowest_terms(form)
+    return [_OnGrid(*reduced)] if reduced else []
+
+
+def _integer_values(form: GridForm) -> list[Values]:
+    centered = form[1].centered()
+    return [_OnIntegers(form[0], centered, by_run=by_run) for by_run in (False, True)]
+
+
+def candidate_values(tensor: Tensor) -> list[Values]:
+    """The ways that a search finds for a tensor that has no negative zero, the simplest first."""
     patterns = patterns_of(tensor)
     candidates: list[Values] = [_Raw(patterns)]
     limit = _LARGEST_PALETTE
-    grid = find_grid(tensor, known)
+    grid = find_grid(tensor)
     if grid is not None:
         candidates.append(on_grid := _OnGrid(*grid))
         if on_grid.grid.group is None:  # with one step, only a palette of fewer entries can win
@@ -54,24 +67,27 @@ def candidate_values(tensor: Tensor, known: GridForm | None) -> list[Values]:
     is_settled = grid and (
         (on_grid.odd and tensor.element_size() == STEP_BYTES) or on_grid.is_one_byte_lattice
     )
-    if not is_settled and (integers := find_integers(tensor, known, grid)):
-        layout, centered = integers[0], integers[1].centered()
-        candidates += [_OnIntegers(layout, centered, by_run=by_run) for by_run in (False, True)]
+    if not is_settled and (integers := find_integers(tensor, grid)):
+        candidates += _integer_values(integers)
     palette = distinct(patterns, limit)
     if palette is not None and len(palette):
         candidates.append(_Palette(patterns, palette))
     return candidates
 
 
+def decode_grid(
+    section: Section, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None
+) -> GridForm:
+    """The codes of a section `grid` or `int`, counted from zero, and shaped as a block."""
+    decode = _decode_grid if section.codec == "grid" else _decode_integers
+    return decode(section.data, shape, dtype, kept, *section.parameters)
+
+
 def decode_values(
     section: Section, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None
 ) -> Tensor:
-    """The flat tensor, with zeros where nothing is kept."""
+    """The flat tensor of a section `raw` or `palette`, with zeros where nothing is kept."""
     codec, parameters, data = section
-    if codec == "grid":
-        return _decode_grid(data, shape, dtype, kept, *parameters)
-    if codec == "int":
-        return _decode_integers(data, shape, dtype, kept, *parameters)
     count, item = _count(kept, math.prod(shape)), f"V{dtype.itemsize}"
     if codec == "raw":
         require(len(data) == count * dtype.itemsize, "the values have the wrong length")
@@ -200,17 +216,14 @@ class _Runs:
             :, None
         ]
 
-    def values(self, codes: np.ndarray, steps: Tensor, zero_points: Tensor | None = None) -> Tensor:
-        """The flat tensor of these codes, which are in its own order."""
-        grid = QuantizedTensor(
-            self.layout.swap(torch.from_numpy(codes).view(self.block)), steps, self.group, zero_points
-        )
-        return self.layout.unswap(grid.dequantize()).contiguous().view(-1)
+    def swapped(self, flat: np.ndarray) -> Tensor:
+        """Entries in the tensor's own order, as a block with its outputs first."""
+        return self.layout.swap(torch.from_numpy(flat).view(self.block))
 
 
 def _decode_integers(
     data: Bytes, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
-) -> Tensor:
+) -> GridForm:
     number, length, low, radix, levels = parameters
     runs = _Runs(shape, dtype, kept, number, length)
     require(
@@ -221,13 +234,14 @@ def _decode_integers(
     end = start + packed_size(runs.listed, radix)
     offsets = _scatter(unpack_digits(data[start:end], runs.listed, radix).astype(np.int16), runs.occupied)
     digits = unpack_digits(data[end:], _count(kept, math.prod(shape)), levels).astype(np.int16)
-    values = runs.values(_scatter(digits, kept), steps, torch.from_numpy(-low - offsets)[:, None])
-    return values if kept is None else values.masked_fill_(torch.from_numpy(~kept), 0)
+    zero_points = torch.from_numpy(-low - offsets)[:, None]
+    grid = QuantizedTensor(runs.swapped(_scatter(digits, kept)), steps, runs.group, zero_points).centered()
+    return runs.layout, grid if kept is None else replace(grid, codes=grid.codes * runs.swapped(kept))
 
 
 def _decode_grid(
     data: Bytes, shape: Sequence[int], dtype: torch.dtype, kept: np.ndarray | None, *parameters: int
-) -> Tensor:
+) -> GridForm:
     number, length, low, stride, levels = parameters
     runs = _Runs(shape, dtype, kept, number, length)
     largest = max(abs(low), abs(low + stride * (levels - 1)))
@@ -237,7 +251,7 @@ def _decode_grid(
     codes = digits.astype(np.min_scalar_type(-2 * largest - 1))
     codes *= stride
     codes += low
-    return runs.values(_scatter(codes, kept), scales)
+    return runs.layout, QuantizedTensor(runs.swapped(_scatter(codes, kept)), scales, runs.group)
 
 
 def _occupied_runs(

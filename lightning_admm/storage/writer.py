@@ -5,17 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.quantized import GridForm
-from lightning_admm.core.targets import known_grids
+from lightning_admm.core import codes
+from lightning_admm.core.patterns import plain_name
+from lightning_admm.core.provenance import Model, codes_by_name, origins_of
 from lightning_admm.errors import PackedFileError
 from lightning_admm.storage.atomic import atomic_write, cannot_write
 from lightning_admm.storage.codec import as_bytes, encode, label, version_of
 from lightning_admm.storage.container import serialize
-from lightning_admm.storage.elements import SAFETENSORS_NAMES, count_nonzeros, has_nan, tensor_from
+from lightning_admm.storage.elements import SAFETENSORS_NAMES, count_nonzeros, tensor_from
 from lightning_admm.storage.manifest import PACKED_ENTRY
 from lightning_admm.storage.paths import AnyPath
 from lightning_admm.storage.report import Report, TensorReport
-from lightning_admm.storage.state import Encoded, Model, on_cpu, state_of, tied_names
+from lightning_admm.storage.state import Encoded, flaw_of, on_cpu, state_of, tied_names
 
 
 def save_packed(model: Model, path: AnyPath) -> Report:
@@ -24,14 +25,16 @@ def save_packed(model: Model, path: AnyPath) -> Report:
     The file appears whole or not at all, and missing folders are created.
 
     Args:
-        model: A module, or a `state_dict`.
+        model: A module, or what `load_packed` gave. Any other `state_dict` has no codes, so its grids are
+            searched for, and one with a table or two levels of scales stays in floats.
         path: The path or URL to write, by convention with the suffix `.safetensors`.
 
     Returns:
         The sizes of the file and of each tensor in it.
 
     Raises:
-        PackedFileError: A tensor holds NaN, an entry cannot be stored, or the file cannot be written.
+        PackedFileError: A tensor holds NaN or a weight is infinite, an entry cannot be stored, or the file
+            cannot be written.
     """
     data, report = _pack(model)
     try:
@@ -47,18 +50,20 @@ def measure(model: Model) -> Report:
     return _pack(model)[1]
 
 
-def pack_ahead(tensor: Tensor) -> Tensor | Encoded:
+def pack_ahead(name: str, tensor: Tensor) -> Tensor | Encoded:
     """What to put into a state in the tensor's place, to get the same file from less memory."""
-    return tensor.detach().cpu() if has_nan(tensor) else _encoded("", tensor, known_grids())
+    return tensor.detach().cpu() if flaw_of(name, tensor) else _encoded("", tensor, None)
 
 
 def _pack(model: Model) -> tuple[bytes, Report]:
     state, versions = state_of(model)
     listed: dict[str, dict[str, Any]] = {name: {"value": value} for name, value in state.items()}
     entries: dict[str, Tensor] = {}
-    sections, rows, known, version = bytearray(), [], known_grids(), 1
+    fields = manifest_fields(model, listed, versions)
+    sections, rows, known, version = bytearray(), [], codes_by_name(model), 3 if "models" in fields else 1
     for name, names in tied_names(state).items():
-        value = state[name] if isinstance(state[name], Encoded) else _encoded(name, state[name], known)
+        own = next(filter(None, (known.get(plain_name(alias)) for alias in names)), None)
+        value = state[name] if isinstance(state[name], Encoded) else _encoded(name, state[name], own)
         if isinstance(value, Tensor):
             listed[name], entries[name] = {}, value
             rows.append(TensorReport.of(names, value, "dense", value.nbytes))
@@ -66,19 +71,25 @@ def _pack(model: Model) -> tuple[bytes, Report]:
             packed = value.packed
             version = max(version, version_of(packed))
             listed[name] = packed.describe()
-            sections += b"".join(section.data for section in packed.sections)
+            sections += b"".join(packed.chunks())
             facts = packed.shape, packed.dtype, value.nonzeros, label(packed), packed.stored_bytes
             rows.append(TensorReport(name, tuple(names[1:]), *facts))
         listed.update({alias: {"tied": name} for alias in names[1:]})
     if sections:
         entries[PACKED_ENTRY] = tensor_from(sections, torch.uint8)
-    data = serialize({"tensors": listed, **({"modules": versions} if versions else {})}, entries, version)
+    data = serialize(fields, entries, version)
     return data, Report(len(data), tuple(rows))
 
 
-def _encoded(name: str, stored: Tensor, known: dict[int, GridForm]) -> Tensor | Encoded:
+def manifest_fields(model: Model, listed: dict[str, Any], versions: dict[str, int]) -> dict[str, Any]:
+    """The manifest for these tensors and module versions, but for its version and checksum."""
+    optional = {"modules": versions, "models": origins_of(model)}
+    return {"tensors": listed} | {key: value for key, value in optional.items() if value}
+
+
+def _encoded(name: str, stored: Tensor, known: codes.Plain | None) -> Tensor | Encoded:
     tensor = on_cpu(name, stored)
-    packed = encode(tensor, known.get(stored.data_ptr()))
+    packed = encode(tensor, codes.from_plain(known) if known else None)
     is_reserved = name in (PACKED_ENTRY, "__metadata__") or not name.isprintable()
     if packed is None and tensor.dtype in SAFETENSORS_NAMES and not is_reserved:
         return tensor

@@ -1,6 +1,7 @@
 """The methods that the papers compare ADMM with."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 from lightning_admm.core.targets import Group
 from lightning_admm.training.method import Answers, Clock, Method, Phase
@@ -15,6 +16,9 @@ class Unconstrained(Method):
         pass
 
     def answer(self) -> Answers:
+        coded = [group.feasible_codes() for group in self.groups]
+        if all(coded):
+            return chain.from_iterable(filter(None, coded))
         return self.project([target.x for target in self.targets])
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.core import shards
+from lightning_admm.core import codes, shards
 from lightning_admm.core.copies import copied
 from lightning_admm.core.randomness import same_random_state
 
@@ -67,8 +67,10 @@ def _same_attributes(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         for module, own in attributes:
+            latest = codes.held_by(module)  # they go with the exempt weights
             vars(module).clear()
             vars(module).update(own)
+            codes.give(module, latest)
         for container, content in containers:
             container.clear()
             (container.update if isinstance(container, dict) else container.extend)(content)

@@ -8,13 +8,14 @@ from torch import nn
 
 from lightning_admm.constraints.tensors import Layout
 from lightning_admm.core.patterns import listing
+from lightning_admm.core.provenance import RECORD_KEY
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError
 from lightning_admm.width.bound import bound_width
 from lightning_admm.width.layers import tensors_of
 from lightning_admm.width.ties import Tie
 
-KEY = "lightning_admm"
+KEY = RECORD_KEY
 VERSION = 2
 
 Record = dict[str, Any]

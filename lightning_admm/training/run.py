@@ -14,6 +14,7 @@ from torch.optim.swa_utils import AveragedModel
 
 from lightning_admm.core import shards
 from lightning_admm.core.modes import set_modes
+from lightning_admm.core.provenance import for_record, give_codes
 from lightning_admm.core.randomness import same_random_state
 from lightning_admm.errors import SetupError
 from lightning_admm.training import cost, health, news, snapshots
@@ -350,6 +351,9 @@ class Run:
         """
         self.coverage.warn_if_untraced()
         described = describe(self.coverage.groups, self.algorithm.description)
+        if self.weights.are_in or self._one_shot.has_solution:
+            held = {target.name: plain for target in self.coverage.targets if (plain := target.held_codes())}
+            described |= for_record(held, self.model)
         if not resumable:
             return described
         states, is_dense = [method.state_dict() for method in self.methods], self.phase is RunPhase.DENSE
@@ -373,6 +377,7 @@ class Run:
         self.coverage.resume(saved, self.algorithm.description)
         shards.reshard(self.model)
         self.coverage.unfreeze(saved.get("unfrozen", ()))
+        give_codes(self.model, saved.get("codes", {}))
         run = migrated(saved)["run"]
         self._enter(RunPhase(run["phase"]))
         self._one_shot.load_state_dict(run["one_shot"], self.coverage.groups)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import onnx_ir as ir
 from torch import Tensor, nn
 
+from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.core.calls import device_of, doubt_about, reading_of
-from lightning_admm.core.targets import known_grids
+from lightning_admm.core.patterns import listing
+from lightning_admm.core.provenance import matching_codes
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.export.onnx.calibration import Batches, unpadded
 from lightning_admm.export.onnx.graph import Builder, has_int2, serialized, widen_int2
@@ -53,7 +55,8 @@ def convert(
         batches = None if calls is None else Batches(model, calls, inputs, graph.graph)
         _announce(model, "Packing")
         try:
-            rounds = _pack(graph, parameters, batches)
+            held = matching_codes(model)
+            rounds = _pack(graph, {name: held[w] for name, w in parameters.items() if w in held}, batches)
         except CannotRunError as error:
             raise SetupError(f"{_CANNOT_RUN}, so it cannot calibrate it: {error}") from error
         _announce(model, "Trying the file of")
@@ -70,16 +73,19 @@ def _announce(model: nn.Module, verb: str) -> None:
         print(f"{verb} {type(model).__name__}", file=sys.stderr, flush=True)
 
 
-def _pack(graph: ir.Model, parameters: dict[str, nn.Parameter], batches: Batches | None) -> bool:
-    """Change the graph in place, and say whether it now rounds activations."""
-    grids = known_grids()
-    known = {name: grids[w.data_ptr()] for name, w in parameters.items() if w.data_ptr() in grids}
+def _pack(graph: ir.Model, known: dict[str, GridForm], batches: Batches | None) -> bool:
+    """Change the graph in place, and say whether it now rounds otherwise than the module."""
     build, weights = Builder(graph.graph), list(weights_in(graph.graph, known))
     layers = [layer for weight in weights for layer in layers_of(weight)]
     calibrated = quantize_activations(graph, build, layers, batches.feeds) if batches else []
     in_kernels = use_kernels(build, [layer for layer in layers if layer not in calibrated])
     unpacked = [weight for weight in weights if weight not in in_kernels and unpack_at_load(build, weight)]
-    if not (calibrated or in_kernels or unpacked):
+    if uneven := [name for name, (_, grid) in known.items() if not grid.is_even]:
+        warn(
+            f"The ONNX file holds {listing(uneven)} as floats, as the runtime has no form for "
+            f"{known[uneven[0]][1].grid}. For a small file use Int, or save_packed."
+        )
+    elif not (calibrated or in_kernels or unpacked):
         warn(
             "No weight lies on a grid, so the ONNX file is as large as a float model's: zeros take their "
             "full size there. For a small file use Int, Binary, Ternary or Uniform, alone or in Joint."
@@ -89,7 +95,7 @@ def _pack(graph: ir.Model, parameters: dict[str, nn.Parameter], batches: Batches
             "The calibration batches changed nothing. 8-bit activations need a float32 convolution or linear "
             "layer with one step for each output and codes of 8 bits at most, as Int(8) and Int(4) give."
         )
-    return bool(calibrated or in_kernels)
+    return bool(calibrated or in_kernels) or not all(weight.is_exact for weight in unpacked)
 
 
 def _tried(graph: ir.Model, feed: list[Tensor]) -> tuple[bytes, Runner | None, list[Tensor], list[str]]:

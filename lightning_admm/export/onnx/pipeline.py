@@ -9,9 +9,10 @@ from torch import nn
 
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.modes import adapters_in
-from lightning_admm.core.targets import known_grids
+from lightning_admm.core.provenance import matching_codes
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.storage.atomic import AnyPath, atomic_write, cannot_write, check_writable
+from lightning_admm.storage.state import flaw_of
 
 LARGEST_MODEL = 2**31 - 2**24
 """Protocol buffers end at 2 GiB, and the exporter's float model must fit in one."""
@@ -54,8 +55,8 @@ def export_onnx(
 
     model = getattr(model, "_orig_mod", model)
     # Merging an adapter would take its weight off the grid.
-    grids = known_grids()
-    merge = not any(w.data_ptr() in grids for weights in adapters_in(model).values() for w in weights)
+    grids = matching_codes(model)
+    merge = not any(w in grids for weights in adapters_in(model).values() for w in weights)
     with evaluating(model, merge=merge):
         data, problems, agreement = convert(model, example, batch_axis, dynamic_shapes, calibration)
     try:
@@ -86,6 +87,7 @@ def _check(model: nn.Module, path: AnyPath, batch_axis: int | None) -> None:
         raise SetupError(
             f"The model takes {size:,} bytes as floats, and export_onnx ends at 2 GiB. Export it in parts."
         )
-    if broken := [name for name, tensor in tensors.items() if tensor.isnan().any()]:
-        raise SetupError(f"{broken[0]} holds NaN. Export a checkpoint from before the training diverged.")
+    for name, tensor in tensors.items():
+        if flaw := flaw_of(name, tensor.detach()):
+            raise SetupError(f"{name} holds {flaw}. Export a checkpoint from before the training diverged.")
     check_writable(path)

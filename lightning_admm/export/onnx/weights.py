@@ -1,7 +1,7 @@
 """The weights of a graph that lie on a grid, and the layers that multiply by them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import onnx_ir as ir
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
 from lightning_admm.constraints.tensors import Layout, from_runs, to_runs, widen
+from lightning_admm.core import codes
 from lightning_admm.export.onnx.graph import array_of, sole_consumer
 from lightning_admm.storage.elements import tensor_from
-from lightning_admm.storage.grid import find_grid
+from lightning_admm.storage.grid import find_grid, in_lowest_terms
 
 _FLOATS = {
     ir.DataType.FLOAT: torch.float32,
@@ -23,11 +24,15 @@ _FLOATS = {
 
 @dataclass(frozen=True, eq=False)
 class Weight:
-    """An initializer, and a grid without zero points that gives it bit for bit."""
+    """An initializer, and a grid without zero points that gives it.
+
+    It does so bit for bit if it `is_exact`. After a cast, it may do so only up to the coarser dtype's rounding.
+    """
 
     value: ir.Value
     layout: Layout
     grid: QuantizedTensor
+    is_exact: bool = True
 
     def matrix(self, axis: int) -> QuantizedTensor | None:
         """The grid with a row of steps for each index of this axis, unless its runs lie another way."""
@@ -71,7 +76,11 @@ def weights_in(graph: ir.Graph, known: dict[str, GridForm]) -> Iterator[Weight]:
         values = tensor_from(bytearray(stored.tobytes()), _FLOATS[stored.dtype]).view(*stored.shape.numpy())
         if values.ndim == 1 and values.unique().numel() == 1:
             continue
-        if found := find_grid(values + 0.0, known.get(name)):
+        form = codes.match(known.get(name), values) if values.any() else None
+        if form and form[1].is_even and (reduced := in_lowest_terms(form)):
+            grid = replace(reduced[1], steps=reduced[1].steps.to(values.dtype))
+            yield Weight(value, reduced[0], grid, codes.is_exact(form[1], values.dtype))
+        elif found := find_grid(values + 0.0):
             yield Weight(value, *found)
 
 

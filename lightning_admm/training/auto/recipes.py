@@ -7,19 +7,20 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_admm.constraints import Binary, Constraint, Grid
+from lightning_admm.constraints import Constraint, Quantizer
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.flat import bundles_of
 from lightning_admm.training.auto.preconditioning import Preconditioner, Steps
 from lightning_admm.training.auto.pruning import FixedMask, Pruning, Pull
 from lightning_admm.training.auto.stages import Stage
 from lightning_admm.training.auto.straight_through import GridStraightThrough, StraightThrough
+from lightning_admm.training.auto.uneven import UnevenStraightThrough
 from lightning_admm.training.method import Answers, Clock, Method, by_name
 
 StageMaker = Callable[[Group, Sequence[Steps]], Stage]
 
 _PRUNING = partial(Pruning, pull=Pull())
-_COARSE = 7  # the largest code of Uniform(3); that of Int(4) is 8
+_FEW_LEVELS = 8
 _TRACKING = 400.0
 
 
@@ -31,9 +32,11 @@ class Recipe:
     steps: Preconditioner = field(default_factory=Preconditioner)
 
 
-def _on_grid(grid: Grid, pull: float) -> StageMaker:
+def _on_grid(grid: Quantizer, pull: float) -> StageMaker:
     """A fine grid's scales only track the latent weights: it has no error for learned ones to repair."""
-    if grid.largest_code <= _COARSE:
+    if grid.even is None:
+        return partial(UnevenStraightThrough, pull=pull)
+    if grid.level_count <= _FEW_LEVELS:
         return partial(GridStraightThrough, pull=pull)
     return partial(GridStraightThrough, pull=pull, rate=0.0, drift=_TRACKING, interval=4)
 
@@ -45,7 +48,7 @@ def recipe_for(constraint: Constraint) -> Recipe:
         return Recipe([(0.6, _PRUNING), (1.0, FixedMask)] if is_sparse else [(1.0, StraightThrough)])
     if is_sparse:
         return Recipe([(0.4, _PRUNING), (1.0, _on_grid(grid, pull=1.0))])
-    stage = _on_grid(grid, pull=1.0 if isinstance(grid, Binary) else 2.5)
+    stage = _on_grid(grid, pull=1.0 if grid.level_count == 2 else 2.5)
     return Recipe([(1.0, stage)], Preconditioner(reach=0))  # longer steps lose more than they gain here
 
 

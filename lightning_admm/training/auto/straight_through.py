@@ -10,8 +10,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints import Binary, Grid
-from lightning_admm.constraints.tensors import from_runs, indicator
+from lightning_admm.constraints import Quantizer
+from lightning_admm.constraints.base import EvenGrid
+from lightning_admm.constraints.quantized import Parameters
+from lightning_admm.constraints.tensors import indicator
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.training.auto.flat import Flat
 from lightning_admm.training.auto.preconditioning import Steps, cosine, due, rate_at
@@ -23,10 +25,11 @@ _LARGEST_PULL = 0.5
 _MOMENTUM = 0.1
 _MEMORY = 0.01
 _CHANCE = 0.1
-_LEAN = 0.9
+_MARGIN = 0.9
+_BISECTIONS = 12
 
 
-def _fading_pull(rate: float, clock: Clock) -> float:
+def fading_pull(rate: float, clock: Clock) -> float:
     """The share of the way that one step covers, for a rate over the stage that fades to its end."""
     return min(rate * clock.pace * cosine(clock.progress), _LARGEST_PULL)
 
@@ -61,29 +64,40 @@ class StraightThrough(Stage):
     def advance(self, clock: Clock) -> None:
         for steps, latent in zip(self.steps, self._latents, strict=True):
             torch._foreach_add_(steps.bundle.weights(), steps.back.parts)
-            _add_step_(latent, steps)
+            add_step_(latent, steps)
         sums = []
         for target, latent_x, y in zip(
             self.targets, self.latent, self.group.project(self.latent), strict=True
         ):
-            latent_x.lerp_(y.to(latent_x.dtype), _fading_pull(self.pull, clock))
+            latent_x.lerp_(y.to(latent_x.dtype), fading_pull(self.pull, clock))
             sums += [measure(self.group.constraint, target, latent_x, y, target.x)] if clock.logged else []
             target.x.copy_(y)
         self.residuals = Residuals.read(sums, rho=0.0) if sums else Residuals()
 
+    def _kept(self, index: int) -> Tensor | None:
+        return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
 
-def leaning(grid: Grid, y: Tensor, scales: Tensor, dense: Tensor) -> Tensor:
-    """The point nearest to the dense weights among those that round to y with a margin.
 
-    From y itself, small steps would never reach another code.
+def near_dense(grid: Quantizer, y: Tensor, parameters: Parameters, dense: Tensor) -> Tensor:
+    """Latent weights that round to y, and start as near to the dense weights as a margin allows.
+
+    From y itself, small steps would never reach another code. Bisection finds the nearer edge of each cell.
     """
-    codes, half_cell = grid.codes(y, scales), grid.nearest_codes(y.new_zeros(1, 1)).abs().clamp_min(0.5)
-    radius = _LEAN * half_cell * scales
-    moved = y + from_runs(grid.rows(dense - y).clamp(-radius, radius), y.shape)
-    return torch.where(grid.codes(moved, scales) == codes, moved, y)  # a user's grid may have narrower cells
+    codes, way = grid.encode(y, parameters), (dense - y) / _MARGIN
+
+    def is_inside(share: Tensor) -> Tensor:
+        ends = (grid.encode(y + sign * share * way, parameters) for sign in (1, -1))
+        return (next(ends) == codes) & (next(ends) == codes)
+
+    share = is_inside(torch.ones_like(y)).to(y.dtype)
+    for power in range(1, _BISECTIONS + 1):
+        further = (share + 0.5**power).clamp_max_(1)
+        share = further.where(is_inside(further), share)
+    moved = y + _MARGIN * share * way
+    return moved.where(grid.encode(moved, parameters) == codes, y)
 
 
-def _add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
+def add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
     for own, back, gain in zip(latent.blocks, steps.back.blocks, steps.whiten(free), strict=True):
         own.addcmul_(back, gain, value=-1)
 
@@ -98,10 +112,10 @@ class Scales:
         slopes: For each scale s, ∂f/∂log s and a square for it, summed since the last step.
     """
 
-    def __init__(self, grid: Grid, steps: Steps) -> None:
+    def __init__(self, grid: EvenGrid, scale: int | str | None, steps: Steps) -> None:
         self.grid, bundle = grid, steps.bundle
-        self._is_shared = grid.scale in ("tensor", None)
-        self._run = grid.scale if isinstance(grid.scale, int) else 0
+        self._is_shared = scale in ("tensor", None)
+        self._run = scale if isinstance(scale, int) else 0
         self._shapes = [
             (count, 1, 1, 1) if self._is_shared else (count, outputs, -(-inputs // (self._run or inputs)), 1)
             for count, outputs, inputs in bundle.shapes
@@ -144,7 +158,7 @@ class Scales:
     def round_(self, units: Flat) -> None:
         """Round to codes whose range depends on their run."""
         for runs, _, shape in self._pairs(units, write=True):
-            runs.copy_(self.grid.nearest_codes(runs.reshape(math.prod(shape), -1)).view(runs.shape))
+            runs.copy_(self.grid.round_units_(runs.reshape(math.prod(shape), -1)).view(runs.shape))
 
     def reduce(self, flat: Flat, *reductions: object) -> Tensor:
         """A row for each of `torch.sum` and `torch.linalg.vector_norm`, over each run."""
@@ -186,7 +200,7 @@ class Scales:
 
 
 class GridStraightThrough(StraightThrough):
-    """On a grid, the scales start from the projection's and are then learned.
+    """On an even grid, the scales start from the projection's and are then learned.
 
     Under `Joint`, the weights that are zero at the start stay zero, and the others may become so.
 
@@ -213,21 +227,23 @@ class GridStraightThrough(StraightThrough):
         interval: int = 8,
     ) -> None:
         super().__init__(group, steps, pull)
-        assert group.constraint.grid_part is not None
-        self.grid, self.rate, self.drift, self.interval = group.constraint.grid_part, rate, drift, interval
+        grid = group.constraint.grid_part
+        assert grid is not None
+        assert grid.even is not None
+        self.grid, self._even, self.rate, self.drift, self.interval = grid, grid.even, rate, drift, interval
         self._masks = self.zeros_now() if group.constraint.sparsity_part else [None] * len(steps)
-        self._scales = [Scales(self.grid, own) for own in steps]
+        self._scales = [Scales(self._even, grid.scale, own) for own in steps]
         self.scales = self.by_target(own.columns(own.values) for own in self._scales)
         self.guesses = self.by_target(own.columns(own.guesses) for own in self._scales)
         moments = (zip(*map(own.columns, own.moments), strict=True) for own in self._scales)
         self.moments = list(map(list, self.by_target(moments)))
-        first = [self.grid.scales(t.whole(t.x), self._kept(i)) for i, t in enumerate(self.targets)]
+        first = [grid.fit(t.whole(t.x), self._kept(i))["scales"] for i, t in enumerate(self.targets)]
         torch._foreach_copy_(self.scales + self.guesses, first + first)
 
     def recall(self, dense: Mapping[Target, Tensor]) -> None:
         for target, latent, scales in zip(self.targets, self.latent, self.scales, strict=True):
             y, far = target.whole(latent), target.whole(dense[target].to(latent))
-            latent.copy_(target.part(leaning(self.grid, y, scales, far)))
+            latent.copy_(target.part(near_dense(self.grid, y, {"scales": scales}, far)))
 
     def estimates(self) -> list[Tensor]:
         return [vector for own in self._scales for vector in (own.values, own.guesses)]
@@ -260,13 +276,13 @@ class GridStraightThrough(StraightThrough):
                 previous.data.add_(steps.back.data)
             if free is not None:
                 steps.mask_(free)
-            _add_step_(latent, steps, free)
+            add_step_(latent, steps, free)
             if self._learns(steps.count):
                 self._update_scales(steps, latent, scales, free, clock)
             codes = self._round(latent, scales, free, y)
             changed = codes.data != old_codes if clock.logged else None
             scales.multiply_(y, scales.shipped(xs[0].dtype))
-            latent.data.lerp_(y.data, _fading_pull(self.pull, clock))
+            latent.data.lerp_(y.data, fading_pull(self.pull, clock))
             torch._foreach_copy_(xs, y.parts)
             if changed is not None:
                 vectors = latent.data - y.data, previous.data.sub_(y.data), latent.data
@@ -287,21 +303,20 @@ class GridStraightThrough(StraightThrough):
             [energy] = scales.reduce(codes, torch.linalg.vector_norm).square_()
             codes.data.mul_(latent.data)
             fitted = (scales.reduce(codes, torch.sum)[0] / energy).nan_to_num_(0.0).clamp_min_(0)
-            scales.drift(fitted, steps.moved, 1 - (1 - _fading_pull(self.drift, clock)) ** count)
+            scales.drift(fitted, steps.moved, 1 - (1 - fading_pull(self.drift, clock)) ** count)
 
     def _round(self, latent: Flat, scales: Scales, free: Tensor | None, out: Flat) -> Flat:
         """The codes of the latent weights. A kept weight that is nearer to zero than to the grid is zero."""
         units = out.data.copy_(latent.data)
-        if free is not None or not isinstance(self.grid, Binary):  # a sign needs no scale
-            scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
-        if self.grid.has_zero_points:
+        scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
+        if self._even.has_zero_points:
             scales.round_(out)
             if free is not None:
                 units.mul_(free)
         elif free is None:
-            self.grid.round_units_(units)
+            self._even.round_units_(units)
         else:
-            codes = self.grid.nearest_codes(units)
+            codes = self._even.round_units_(units.clone())
             units.abs_().mul_(2).gt_(codes.abs()).mul_(codes).mul_(free)
         return out
 
@@ -312,8 +327,6 @@ class GridStraightThrough(StraightThrough):
             for steps, latent, scales, pruned in flats
         )
         for target, own, scales in zip(self.targets, codes, self.scales, strict=True):
-            shipped = self.grid.representable(scales, target.parameter.dtype).clone()
-            yield self.grid.quantized(target.whole(own).clone(), shipped)
-
-    def _kept(self, index: int) -> Tensor | None:
-        return ~self.targets[index].whole(self.pruned[index]) if self.pruned else None
+            dtype = target.parameter.dtype
+            shipped = {"scales": self._even.representable(scales, dtype).clone()}
+            yield self.grid.with_codes(target.whole(own).clone(), shipped, dtype)

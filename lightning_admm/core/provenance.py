@@ -1,0 +1,103 @@
+"""What a model knows beyond its `state_dict`: the codes of its weights, and which public model it is."""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_admm.constraints.quantized import GridForm
+from lightning_admm.core import codes, shards
+from lightning_admm.core.patterns import plain_name
+
+Model = nn.Module | Mapping[str, Any]
+Origins = dict[str, dict[str, str]]
+"""By the name of a module, with "" for the whole model: its `library`, `architecture` and any `name`."""
+
+RECORD_KEY = "lightning_admm"
+"""Where a checkpoint holds our record."""
+
+_ORIGINS = "_admm_origins"
+
+
+def _parameters(model: nn.Module) -> Iterator[tuple[str, nn.Module, str]]:
+    """Each plain name of a parameter, with its layer and its name there."""
+    for prefix, layer in model.named_modules(remove_duplicate=False):
+        for attribute, _ in layer.named_parameters(recurse=False, remove_duplicate=False):
+            yield plain_name(f"{prefix}.{attribute}".lstrip(".")), layer, attribute
+
+
+def codes_by_name(model: Model) -> dict[str, codes.Plain]:
+    """The codes that a module or a state holds, by plain name. They need not match its weights."""
+    if not isinstance(model, nn.Module):
+        return dict(codes.held_by(model))
+    held = ((name, codes.held_by(layer).get(attribute)) for name, layer, attribute in _parameters(model))
+    return {name: plain for name, plain in held if plain}
+
+
+def matching_codes(model: nn.Module) -> dict[Tensor, GridForm]:
+    """For each parameter whose codes still give it, those codes."""
+    found = {}
+    for _, layer, attribute in _parameters(model):
+        weight, plain = getattr(layer, attribute), codes.held_by(layer).get(attribute)
+        if plain and weight not in found and not (weight.is_meta or shards.is_sharded(weight)):
+            found[weight] = codes.match(codes.from_plain(plain), weight)
+    return {weight: form for weight, form in found.items() if form}
+
+
+def give_codes(model: nn.Module, by_name: Mapping[str, codes.Plain]) -> None:
+    """Give each layer the codes of its parameters, also where they are listed under a tied name."""
+    places = [(name, layer, key, getattr(layer, key)) for name, layer, key in _parameters(model)]
+    by_weight = {weight: by_name[name] for name, _, _, weight in places if name in by_name}
+    for _, layer, attribute, weight in places:
+        if weight in by_weight:
+            codes.give(layer, {attribute: by_weight[weight]})
+
+
+def origins_of(model: Model) -> Origins:
+    """The outermost models of transformers and timm in a module, or those that a state came from."""
+    if not isinstance(model, nn.Module):
+        return dict(getattr(model, _ORIGINS, {}))
+    if origin := _origin(model):
+        return {"": origin}
+    return {
+        plain_name(f"{prefix}.{name}").rstrip("."): origin
+        for prefix, child in model.named_children()
+        for name, origin in origins_of(child).items()
+    }
+
+
+def _origin(module: nn.Module) -> dict[str, str] | None:
+    own = vars(module)
+    if isinstance(card := own.get("pretrained_cfg"), dict) and "architecture" in card:
+        library, architecture, name = "timm", card["architecture"], card.get("hf_hub_id")
+    elif any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__):
+        library, architecture, name = "transformers", type(module).__name__, own.get("name_or_path")
+    else:
+        return None
+    is_public = isinstance(name, str) and name and not (Path(name).is_absolute() or Path(name).exists())
+    return {"library": library, "architecture": str(architecture)} | (
+        {"name": str(name)} if is_public else {}
+    )
+
+
+def annotated(
+    state: Mapping[str, Any], by_name: Mapping[str, codes.Plain], origins: Origins
+) -> OrderedDict[str, Any]:
+    """The same entries as a state that also holds these codes and origins."""
+    result = OrderedDict(state)
+    vars(result).update(getattr(state, "__dict__", {}), **({_ORIGINS: origins} if origins else {}))
+    codes.give(result, by_name)
+    return result
+
+
+def for_record(by_name: Mapping[str, codes.Plain], model: nn.Module) -> dict[str, Any]:
+    """The entries of a checkpoint's record that `state_in` reads."""
+    return {key: dict(value) for key, value in (("codes", by_name), ("models", origins_of(model))) if value}
+
+
+def state_in(checkpoint: Mapping[str, Any]) -> OrderedDict[str, Any]:
+    """A checkpoint's `state_dict`, with the codes and origins of its record."""
+    record = checkpoint.get(RECORD_KEY) or {}
+    return annotated(checkpoint["state_dict"], record.get("codes", {}), record.get("models", {}))

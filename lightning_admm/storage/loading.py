@@ -1,0 +1,97 @@
+"""Load a packed file or a checkpoint into a model, with the codes of its weights."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from lightning_admm.core.patterns import listing, plain_name
+from lightning_admm.core.provenance import codes_by_name, give_codes, origins_of, state_in
+from lightning_admm.errors import SetupError
+from lightning_admm.storage.checkpoints import read_checkpoint
+from lightning_admm.storage.paths import AnyPath, locate
+from lightning_admm.storage.reader import DEFAULT_MAX_BYTES, load_packed
+
+_Model = TypeVar("_Model", bound=nn.Module)
+_CHECKPOINT_SUFFIXES = (".ckpt", ".pt", ".pth")
+
+
+def load_into(model: _Model, path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> _Model:
+    """Load a packed file or a Lightning checkpoint into a model, with the codes of its weights.
+
+    Every exporter then writes the codes that training or `compress` chose. `load_state_dict` would bring only
+    the weights, whose grids the exporters would have to search for. No code in the file is run.
+
+    Args:
+        model: The network that was saved, or one of its parts, such as a LightningModule's backbone.
+        path: A path or URL. A name that ends in `.ckpt`, `.pt` or `.pth` is a checkpoint.
+        max_bytes: The most memory that the tensors of a packed file may take.
+
+    Returns:
+        The model.
+
+    Raises:
+        PackedFileError: The packed file cannot be read.
+        SetupError: The checkpoint cannot be read, or the file holds another model. The model is unchanged.
+
+    Example:
+        >>> import torch
+        >>> from lightning_admm import Int, compress, save_packed
+        >>> model = nn.Linear(64, 8)
+        >>> _ = compress(model, [torch.randn(32, 64)], Int(4))
+        >>> _ = save_packed(model, "linear.safetensors")
+        >>> load_into(nn.Linear(64, 8), "linear.safetensors").weight.equal(model.weight)
+        True
+    """
+    if not isinstance(model, nn.Module):
+        raise SetupError(f"model is a {type(model).__name__}. The order is load_into(model, path).")
+    is_checkpoint = locate(path).suffix.lower() in _CHECKPOINT_SUFFIXES
+    saved = state_in(read_checkpoint(path)) if is_checkpoint else load_packed(path, max_bytes=max_bytes)
+    own = model.state_dict()
+    keys = {plain_name(key): key for key in own}
+    state = {plain_name(name): value for name, value in saved.items()}
+    prefix = _place_of(set(keys), set(state))
+    state = _under(prefix, state)
+    if problem := _misfit({name: own[key] for name, key in keys.items()}, state):
+        held = [origin.get("name", origin["architecture"]) for origin in origins_of(saved).values()]
+        hint = f" It holds {listing(held)}." if held else ""
+        raise SetupError(
+            f"{path} does not fit this {type(model).__name__}: {problem}.{hint} Build the model as it was when the file was written."
+        )
+    renamed = OrderedDict((keys[name], value) for name, value in state.items())
+    versions = {f"{plain_name(name)}.": facts for name, facts in getattr(saved, "_metadata", {}).items()}
+    vars(renamed)["_metadata"] = {name.strip("."): facts for name, facts in _under(prefix, versions).items()}
+    model.load_state_dict(renamed)
+    give_codes(model, _under(prefix, codes_by_name(saved)))
+    return model
+
+
+def _under(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
+
+
+def _place_of(wanted: set[str], saved: set[str]) -> str:
+    """The prefix of the one saved module that has just these keys. Without one, it is the whole file."""
+    first = min(wanted, default="")
+    prefixes = [name.removesuffix(first) for name in saved if name.endswith(f".{first}")]
+    fitting = [
+        p for p in prefixes if {name for name in saved if name.startswith(p)} == {p + k for k in wanted}
+    ]
+    return fitting[0] if len(fitting) == 1 else ""
+
+
+def _misfit(own: Mapping[str, Any], state: Mapping[str, Any]) -> str | None:
+    """Why the state cannot be loaded, if it cannot."""
+    if missing := [name for name in own if name not in state]:
+        return f"the file lacks {listing(missing)}"
+    if unknown := [name for name in state if name not in own]:
+        return f"the model lacks {listing(unknown)}"
+    for name, value in own.items():
+        if not isinstance(value, Tensor) or nn.parameter.is_lazy(value) or name.endswith("_extra_state"):
+            continue
+        if value.is_meta:
+            return f"{name} is on the meta device, where it can hold no values"
+        if (shape := list(getattr(state[name], "shape", ()))) != list(value.shape):
+            return f"{name} has the shape {shape} in the file, and {list(value.shape)} in the model"
+    return None
