@@ -112,7 +112,7 @@ def _grid_of(weight: Tensor, known: GridForm | None) -> QuantizedTensor | None:
 
 
 def _searched(weight: Tensor, known: GridForm | None) -> GridForm | None:
-    """The grid of weights that are not known to be `Int`, with the first of the format's widths that holds it."""
+    """The grid of weights that are not known to be `Int`, at the format's first width that holds it."""
     if not weight.any():
         return None
     found = known or find_grid(weight)

@@ -116,8 +116,8 @@ def decode(packed: Packed) -> tuple[Tensor, GridForm | None]:
     require(section.codec == "codes" or not packed.parameters, "a codec takes no parameters")
     require(section.codec in ("codes", "int") or not packed.grid, "a codec takes no description of a grid")
     if section.codec == "codes":
-        parameters = {name: decode(own)[0] for name, own in packed.parameters.items()}
-        form = decode_codes(section, shape, kept, packed.grid, parameters)
+        named = {name: decode(own)[0] for name, own in packed.parameters.items()}
+        form = decode_codes(section, shape, kept, packed.grid, named)
         flat = weights_of(form, packed.dtype)
     elif section.codec in ("grid", "int"):
         form = decode_grid(section, shape, packed.dtype, kept)

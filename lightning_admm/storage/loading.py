@@ -57,7 +57,8 @@ def load_into(model: _Model, path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTE
         held = [origin.get("name", origin["architecture"]) for origin in origins_of(saved).values()]
         hint = f" It holds {listing(held)}." if held else ""
         raise SetupError(
-            f"{path} does not fit this {type(model).__name__}: {problem}.{hint} Build the model as it was when the file was written."
+            f"{path} does not fit this {type(model).__name__}: {problem}.{hint} "
+            "Build the model as it was when the file was written."
         )
     renamed = OrderedDict((keys[name], value) for name, value in state.items())
     versions = {f"{plain_name(name)}.": facts for name, facts in getattr(saved, "_metadata", {}).items()}

@@ -73,7 +73,7 @@ def inspect_packed(path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTES) -> Repo
             TensorReport.of(names[name], _checked_decode(packed)[0], label(packed), packed.stored_bytes)
             for name, packed in index.tensors.items()
         ]
-    return Report(index.file_bytes, tuple(rows))
+    return Report(index.file_bytes, tuple(rows), index.models)
 
 
 @dataclass

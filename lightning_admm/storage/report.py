@@ -1,8 +1,8 @@
 """What a packed file holds, and what each tensor costs in it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -56,10 +56,13 @@ class Report:
     Attributes:
         file_bytes: The size of the file, with everything counted.
         tensors: A row for each distinct tensor, in the order of the `state_dict`.
+        models: The models of transformers and timm in the file, by the name of their module, which is "" for
+            the whole. Each has a `library`, an `architecture`, and a `name` if it came from a hub.
     """
 
     file_bytes: int
     tensors: tuple[TensorReport, ...]
+    models: Mapping[str, Mapping[str, str]] = field(default_factory=dict, hash=False)
 
     @property
     def dense_bytes(self) -> int:

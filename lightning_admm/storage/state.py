@@ -64,7 +64,7 @@ def on_cpu(name: str, tensor: Tensor) -> Tensor:
 
 
 def flaw_of(name: str, tensor: Tensor) -> str | None:
-    """Name any NaN, or an infinite weight. Other tensors may be infinite on purpose, as attention masks are."""
+    """Name any NaN, or an infinite weight. Other tensors, such as masks, may be infinite on purpose."""
     if has_nan(tensor):
         return "NaN"
     is_weight = "weight" in name.rpartition(".")[2] and tensor.dtype in FLOATS and tensor.numel()

@@ -78,7 +78,7 @@ def _pack(model: Model) -> tuple[bytes, Report]:
     if sections:
         entries[PACKED_ENTRY] = tensor_from(sections, torch.uint8)
     data = serialize(fields, entries, version)
-    return data, Report(len(data), tuple(rows))
+    return data, Report(len(data), tuple(rows), fields.get("models", {}))
 
 
 def manifest_fields(model: Model, listed: dict[str, Any], versions: dict[str, int]) -> dict[str, Any]:

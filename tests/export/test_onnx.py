@@ -69,7 +69,7 @@ def test_the_runtime_gives_pytorchs_outputs_at_any_batch_size(kind):
 def test_known_codes_reach_the_file_without_a_search(monkeypatch):
     model = nn.Sequential(nn.Embedding(50, 32), nn.Linear(32, 64, bias=False))
     for layer, layout, grid in zip(model, [Layout(True), Layout()], [Uniform(4, 16), Ternary()], strict=True):
-        target = Target("weight", layer.weight, layout)
+        target = Target("weight", layer.weight, layout, owners=[(layer, "weight")])
         target.assign(grid.quantize(target.whole(target.x)))
     monkeypatch.setattr(search, "exact_scales", lambda *_, **__: pytest.fail("A grid was searched for."))
     export_onnx(model, x := torch.arange(50), "net.onnx")

@@ -40,10 +40,9 @@ class SideBySide(nn.ModuleList):
 
 
 def on_grid(layer, constraint, *, is_known=True):
-    target = Target("weight", layer.weight, Layout(isinstance(layer, Conv1D)))
+    owners = [(layer, "weight")] if is_known else []
+    target = Target("weight", layer.weight, Layout(isinstance(layer, Conv1D)), owners=owners)
     target.assign(*constraint.quantize_all([target.whole(target.x)]))
-    if not is_known:
-        layer.weight = nn.Parameter(layer.weight.detach().clone())
     return layer
 
 

@@ -11,7 +11,7 @@ from lightning import LightningModule
 from torch import nn
 
 from lightning_admm import ADMMWarning, Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress
-from lightning_admm.core.targets import known_grids
+from lightning_admm.core.provenance import matching_codes
 from lightning_admm.errors import SetupError
 from tests.cases import is_feasible
 from tests.oneshot.nets import Conv1D, Wired, correlated, distance, matrices, mlp, projected, same_state
@@ -118,7 +118,7 @@ def test_an_error_after_some_layers_leaves_the_model_as_it_was(error):
     with pytest.raises(error):
         compress(model, [x], Binary())
     assert same_state(model, before)
-    assert torch.equal(known_grids()[model.a[0].weight.data_ptr()][1].dequantize(), model.a[0].weight)
+    assert torch.equal(matching_codes(model)[model.a[0].weight][1].dequantize(), model.a[0].weight)
     assert model.training
 
 
@@ -150,7 +150,7 @@ def test_the_exporters_get_the_codes_of_solved_and_of_projected_weights(constrai
     model = nn.Sequential(nn.Embedding(40, 24), Conv1D(32, 24), nn.Linear(32, 16))
     compress(model, [torch.arange(40)], constraint)
     for weight in matrices(model):
-        layout, quantized = known_grids()[weight.data_ptr()]
+        layout, quantized = matching_codes(model)[weight]
         assert torch.equal(layout.swap(quantized.dequantize()), weight)
 
 

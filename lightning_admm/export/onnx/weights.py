@@ -26,7 +26,7 @@ _FLOATS = {
 class Weight:
     """An initializer, and a grid without zero points that gives it.
 
-    It does so bit for bit if it `is_exact`. After a cast, it may do so only up to the coarser dtype's rounding.
+    It does so bit for bit if it `is_exact`, and after some casts only up to the coarser dtype's rounding.
     """
 
     value: ir.Value

@@ -98,6 +98,7 @@ def near_dense(grid: Quantizer, y: Tensor, parameters: Parameters, dense: Tensor
 
 
 def add_step_(latent: Flat, steps: Steps, free: Tensor | None = None) -> None:
+    """Add the optimizer's preconditioned step to the latent weights."""
     for own, back, gain in zip(latent.blocks, steps.back.blocks, steps.whiten(free), strict=True):
         own.addcmul_(back, gain, value=-1)
 
