@@ -23,6 +23,7 @@ class ModuleCall:
         is_training: Whether the module was in training mode.
         has_stale_inputs: Whether the step itself computed an input from an earlier call's outputs. The copy
             of such an input does not follow a change of the weights.
+        used: If it has several outputs, the places of those that the step's backward pass has reached.
     """
 
     module: nn.Module
@@ -31,6 +32,24 @@ class ModuleCall:
     autocast: tuple[str, torch.dtype, bool]
     is_training: bool
     has_stale_inputs: bool
+    used: set[int] = field(default_factory=set)
+
+    def note_use_of(self, place: int, output: Tensor) -> None:
+        """Add the place to `used` if a gradient reaches this output."""
+        used, number = self.used, output.output_nr
+
+        def note(gradients: Sequence[Tensor | None]) -> None:
+            if gradients[number] is not None:
+                used.add(place)
+
+        if output.grad_fn is not None:
+            output.grad_fn.register_prehook(note)
+
+    def without_unused(self, output: Any) -> Any:
+        """An output of this call, with an empty tensor for each that the step ignored beside others."""
+        tensors = tensors_in(output)
+        used = {id(tensor) for place, tensor in enumerate(tensors) if place in self.used}
+        return rebuilt(output, lambda t: t if id(t) in used else t.new_empty(0)) if used else output
 
     def run(self, outputs: dict["ModuleCall", Any]) -> Any:
         """Call the module on a copy of the arguments, given the outputs of the earlier calls."""
@@ -89,13 +108,17 @@ class Batch:
         tensors = tensors_in([call.arguments for call in self.calls])
         return any(t.layout == torch.strided and not t.is_nested and t.isnan().any() for t in tensors)
 
-    def run(self, also: nn.Module | None = None) -> Any:
+    def run(self, also: nn.Module | None = None, *, only_used: bool = False) -> Any:
         """The outputs that feed no later call, and `also` a module's. Several calls give a list."""
         outputs: dict[ModuleCall, Any] = {}
         for call in self.calls:
             outputs[call] = call.run(outputs)
         sources = {source for call in self.calls for source, _ in call.links.values()}
-        last = [output for call, output in outputs.items() if call not in sources or call.module is also]
+        last = [
+            call.without_unused(output) if only_used else output
+            for call, output in outputs.items()
+            if call not in sources or call.module is also
+        ]
         return last[0] if len(last) == 1 else last
 
 

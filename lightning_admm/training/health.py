@@ -1,6 +1,6 @@
 """Cheap checks that catch weights going wrong behind the run's back. Every rank must make them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -97,11 +97,15 @@ def check_optimized(optimizers: Iterable[Optimizer], targets: Sequence[Target]) 
         )
 
 
-def check_survivors(targets: Sequence[Target]) -> None:
-    """Warn about layers that the constraint has emptied."""
-    if empty := [
-        target.name for target in targets if len(target.shape) > 1 and not target.whole(target.x).any()
-    ]:
+def check_survivors(targets: Sequence[Target], dense: Mapping[str, Tensor]) -> None:
+    """Warn about layers that the constraint has emptied: not those whose `dense` weights were zero too."""
+
+    def is_emptied(target: Target) -> bool:
+        if len(target.shape) < 2 or target.whole(target.x).any():
+            return False
+        return target.name not in dense or bool(target.whole(dense[target.name].to(target.x.device)).any())
+
+    if empty := [target.name for target in targets if is_emptied(target)]:
         warn(
             f"Every weight of {listing(empty)} is zero, so no signal passes there. Raise the density, use "
             "scope='layer', or give that layer a constraint of its own."

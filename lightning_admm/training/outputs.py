@@ -28,7 +28,7 @@ Outputs = list[list[Tensor]]
 
 
 def predictions(batch: Batch) -> Any:
-    """A batch's outputs. If those are only losses, the outputs of the last layer stand in."""
+    """The outputs that a batch's loss depends on. If those are only losses, the outputs of the last layer stand in."""
     latest: list[Any] = [None]
 
     def note(_: nn.Module, __: Any, output: Any) -> None:
@@ -38,8 +38,8 @@ def predictions(batch: Batch) -> Any:
     with ExitStack() as hooks:
         for layer in layers:
             hooks.enter_context(layer.register_forward_hook(note))
-        outputs = batch.run()
-    return outputs if any(tensor.ndim for tensor in output_tensors(outputs)) else latest[0]
+        outputs = batch.run(only_used=True)
+    return outputs if any(tensor.ndim and tensor.numel() for tensor in output_tensors(outputs)) else latest[0]
 
 
 def _is_scripted(module: nn.Module) -> bool:

@@ -140,7 +140,9 @@ class Recorder:
         if self._inside is module and not self.is_replaying:
             self._inside = None
             if self._call is not None:
-                for place, tensor in enumerate(tensors_in(output)):
+                for place, tensor in enumerate(tensors := tensors_in(output)):
+                    if len(tensors) > 1:
+                        self._call.note_use_of(place, tensor)
                     if not tensor.is_inference():
                         self._outputs[tensor] = self._call, place, tensor._version
 

@@ -320,12 +320,13 @@ class Run:
         self.has_finished = True
         set_modes(self.model, {})  # a module may have cached what it derived from other weights
         self.coverage.warn_if_untraced()
-        health.check_survivors(self.coverage.targets)
+        last, trains_dense = self._last_dense, self.methods.train_dense()
+        dense = self.weights.dense if trains_dense else last.values if last else {}
+        health.check_survivors(self.coverage.targets, dense)
         for method in self.methods:
             method.review()
-        if self.methods.train_dense():
-            return cost.verdict(self.recorder, self.weights.dense, self.coverage.targets)
-        last = self._last_dense
+        if trains_dense:
+            return cost.verdict(self.recorder, dense, self.coverage.targets)
         return cost.verdict_after(self.recorder, last, self.coverage.targets) if last else None
 
     def interrupt(self, *, swap_in: bool) -> bool:

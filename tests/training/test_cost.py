@@ -2,13 +2,15 @@
 
 import copy
 
+import lightning as L
 import pytest
 import torch
+from torch import nn
 
 from lightning_admm import ADMM, Binary, Int, ProjectAfterTraining, Sparse
 from lightning_admm.training.outputs import squared_error
 from tests.runs import heard, on
-from tests.toys import HandingOverEarly, Recorder, fit, loaders, pretrained
+from tests.toys import HandingOverEarly, Net, Recorder, fit, loaders, pretrained
 
 
 @pytest.mark.parametrize("callback", [ADMM, ProjectAfterTraining, lambda c: ADMM(c, rho=0.05)])
@@ -50,3 +52,32 @@ def test_each_output_counts_by_its_own_size():
     )
     assert squared_error([[-small]], [[small]], rescaled=True) == pytest.approx(1)
     assert squared_error([[small[:5]]], [[small]]) is None
+
+
+class Backbone(nn.Module):
+    """As public backbones are: with an output and a token that fine-tuning may have no use for."""
+
+    def __init__(self, net):
+        super().__init__()
+        self.net, self.mask_token = net, nn.Parameter(torch.zeros(1, 64))
+
+    def forward(self, images):
+        return {"logits": self.net(images), "pooled": self.net(1 + images / 100)}
+
+
+class UsesLogits(Net):
+    forward = L.LightningModule.forward
+
+    def loss(self, batch):
+        return nn.functional.cross_entropy(self.net(batch[0])["logits"], batch[1])
+
+
+def test_an_output_and_a_weight_that_the_step_ignores_raise_no_alarm():
+    module, log, images = pretrained(UsesLogits, lr=0.0), Recorder(), loaders()[0].dataset.tensors[0]
+    dense, module.net = module.net(images).detach(), Backbone(module.net)
+    with heard(cost=True) as texts:
+        fit(module, ADMM(Int(4)), logger=log, data=loaders()[:1], max_epochs=1)
+    change = module.net(images)["logits"] - dense
+    expected = (change.square().mean() / dense.var(0, correction=0).mean()).sqrt().item()
+    assert log.series("admm/output_error") == pytest.approx([expected], rel=1e-4)
+    assert not texts
