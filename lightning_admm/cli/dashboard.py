@@ -72,6 +72,7 @@ def _workspace(entity: str, project: str, name: str, metrics: Sequence[str]) -> 
             _curve("Training loss, without the penalty", "admm/task_loss"),
         ],
         "ADMM": [
+            _curve("What the constraint changes at the outputs", "admm/output_error"),
             _curve("Residuals", "admm/primal_residual", "admm/dual_residual", log=True),
             _curve("Relative gap", "admm/relative_gap", log=True),
             _curve("Codes changed", "admm/codes_changed"),

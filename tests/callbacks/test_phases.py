@@ -1,5 +1,7 @@
 """Pretraining, the recipes' phases, and what the logs say of them."""
 
+from itertools import groupby
+
 import lightning as L
 import pytest
 import torch
@@ -20,8 +22,9 @@ from tests.toys import Net, Plain, Recorder, assert_same_state, fit, loaders
 
 @pytest.mark.parametrize(
     ("constraint", "phases"),
-    [(Binary(), [0, 2]), (Sparse(0.2), [0, 1, 3]), (Joint(NofM(), Binary()), [0, 1, 2])],
+    [(Binary(), [0, 6, 2]), (Sparse(0.2), [0, 6, 1, 3]), (Joint(NofM(), Binary()), [0, 6, 1, 2])],
 )
+@pytest.mark.usefixtures("early")
 def test_the_phases_follow_each_other_and_are_logged(constraint, phases):
     log = Recorder()
     fit(
@@ -34,8 +37,7 @@ def test_the_phases_follow_each_other_and_are_logged(constraint, phases):
         max_epochs=12,
     )
     logged = log.series("admm/phase")
-    assert logged == sorted(logged)
-    assert sorted(set(logged)) == phases
+    assert [phase for phase, _ in groupby(logged)] == phases
     assert logged.count(0) == 4
     assert max(log.series("admm/codes_changed")) > 0
     assert log.series("admm/codes_changed")[-1] < 0.002

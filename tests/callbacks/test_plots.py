@@ -32,6 +32,7 @@ def files():
     return sorted(path.name for path in Path("plots").iterdir())
 
 
+@pytest.mark.usefixtures("early")
 def test_three_pictures_are_written():
     fit(Net(), ADMM({"net.0.*": Sparse(0.2), "*": Uniform(2)}), Plots())
     assert files() == ["histograms.png", "residuals.png", "sparsity.png"]
