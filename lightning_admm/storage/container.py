@@ -1,20 +1,19 @@
-"""The safetensors file around the manifest: its checksum, and what is wrong with one that fails."""
+"""The safetensors file around the manifest: its version and its checksum."""
 
 import hashlib
 import json
-import math
 import os
 from collections.abc import Mapping
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
 from torch import Tensor
 
 from lightning_admm.errors import PackedFileError
-from lightning_admm.storage.bits import MalformedError, require
+from lightning_admm.storage.bits import require
 from lightning_admm.storage.elements import SAFETENSORS_NAMES, Bytes, bytes_of
-from lightning_admm.storage.manifest import checked_shape, to_json
+from lightning_admm.storage.manifest import to_json
 from lightning_admm.storage.paths import AnyPath, local_copy, locate
 
 VERSION = 2
@@ -22,9 +21,7 @@ VERSION = 2
 METADATA_KEY = "lightning_admm"
 DTYPES = {name: dtype for dtype, name in SAFETENSORS_NAMES.items()}
 
-_OPENING = f'{{"__metadata__":{{"{METADATA_KEY}":"'.encode()
 _LENGTH_BYTES = 8
-_LONGEST_HEADER = 100_000_000
 _BLANK = "0" * 64
 
 
@@ -58,29 +55,35 @@ def read(path: AnyPath, max_bytes: int) -> tuple[dict[str, Any], dict[str, Entry
     source = locate(path)
     if source.exists() and not source.is_file():
         raise _not_ours(path, "it is a folder" if source.is_dir() else "it is not a regular file")
-    with local_copy(source) as local, local.open("rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        header = _read_header(path, file, size)
-        data_bytes = size - file.tell()
-        _check_complete(path, header, data_bytes)
-        check_size(path, data_bytes, max_bytes)
-        file.seek(0)
-        entries = _entries(file.read())
-    text = header["__metadata__"][METADATA_KEY]
+    try:
+        with local_copy(source) as local, local.open("rb") as file:
+            with safetensors.safe_open(local, "numpy") as header:
+                text = (header.metadata() or {}).get(METADATA_KEY)
+            if text is None:
+                raise _not_ours(path, "it is safetensors without our manifest")
+            size = os.fstat(file.fileno()).st_size
+            header_bytes = _LENGTH_BYTES + int.from_bytes(file.read(_LENGTH_BYTES), "little")
+            check_size(path, size - header_bytes, max_bytes)
+            file.seek(0)
+            tensors = safetensors.deserialize(file.read())
+    except safetensors.SafetensorError as error:
+        raise PackedFileError(
+            f"{path} is damaged, cut short or not a packed file ({error}). Copy or export it again. "
+            "If it is a checkpoint, `lightning-admm export` packs it."
+        ) from error
+    entries = {name: Entry(entry["dtype"], entry["shape"], entry["data"]) for name, entry in tensors}
     manifest = _parse(text)
     require(isinstance(manifest, dict), "its manifest cannot be parsed")
     version, claimed = manifest.get("version"), manifest.get("checksum")
-    intact = isinstance(claimed, str) and entries is not None
-    intact = intact and claimed == _checksum(text.replace(claimed, _BLANK, 1), entries or {})
+    intact = isinstance(claimed, str) and claimed == _checksum(text.replace(claimed, _BLANK, 1), entries)
     if type(version) is int and version > VERSION:
         raise PackedFileError(
             f"{path} is from a newer format: it has version {version}, and this library reads {VERSION}. "
             f"Upgrade lightning-admm.{'' if intact else ' If that does not help, the file is damaged.'}"
         )
-    require(entries is not None, "its header does not match its data")
     require(intact, "its checksum does not match")
     require(type(version) is int and version >= 1, "its version is not valid")
-    return manifest, entries or {}, size
+    return manifest, entries, size
 
 
 def check_size(path: AnyPath, needed: int, max_bytes: int) -> None:
@@ -107,68 +110,12 @@ def _unshared(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: tensor if name in alone else tensor.clone() for name, tensor in tensors.items()}
 
 
-def _parse(text: str | bytes) -> Any:
+def _parse(text: str) -> Any:
     """The JSON value, or None."""
     try:
-        return json.loads(text if isinstance(text, str) else text.decode())
+        return json.loads(text)
     except (ValueError, RecursionError):
         return None
-
-
-def _read_header(path: AnyPath, file: BinaryIO, size: int) -> dict[str, Any]:
-    length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
-    opening = file.read(len(_OPENING))
-    file.seek(_LENGTH_BYTES)
-    fits = length <= min(size - _LENGTH_BYTES, _LONGEST_HEADER)
-    header: Any = _parse(file.read(length)) if fits else None
-    metadata = header.get("__metadata__") if isinstance(header, dict) else None
-    if isinstance(metadata, dict) and isinstance(metadata.get(METADATA_KEY), str):
-        return header
-    if len(opening) < len(_OPENING):
-        if _OPENING.startswith(opening) and not fits and length <= _LONGEST_HEADER:
-            raise _cut_short(path, "it ends before its header")
-    elif sum(ours != theirs for ours, theirs in zip(_OPENING, opening, strict=True)) <= 2:
-        if not fits and not _data_follows(file.read(_LONGEST_HEADER)):
-            raise _cut_short(path, "it ends inside its header")
-        raise MalformedError("its header cannot be parsed")
-    if length.to_bytes(_LENGTH_BYTES, "little").startswith(b"PK\x03\x04"):
-        raise _not_ours(path, "it is a zip archive, as checkpoints are. `lightning-admm export` packs one")
-    is_safetensors = isinstance(header, dict)
-    raise _not_ours(
-        path, "it is safetensors without our manifest" if is_safetensors else "it starts otherwise"
-    )
-
-
-def _data_follows(rest: bytes) -> bool:
-    """Whether a whole header is there and more, so that only its length can be wrong."""
-    try:
-        end = json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]
-    except (ValueError, RecursionError):
-        return False
-    return bool(rest[end:].strip(b" "))
-
-
-def _check_complete(path: AnyPath, header: dict[str, Any], data_bytes: int) -> None:
-    """Refuse a file that ends early. Shapes and offsets must agree on that, or the header is at fault."""
-    try:
-        entries = [entry for name, entry in header.items() if name != "__metadata__"]
-        by_shapes = sum(math.prod(checked_shape(e["shape"])) * DTYPES[e["dtype"]].itemsize for e in entries)
-        by_offsets = max((entry["data_offsets"][1] for entry in entries), default=0)
-    except (LookupError, TypeError, MalformedError):
-        return
-    if data_bytes < by_shapes == by_offsets:
-        raise _cut_short(path, f"its last {by_shapes - data_bytes:,} bytes are not there")
-
-
-def _entries(data: bytes) -> dict[str, Entry] | None:
-    try:
-        return {name: Entry(e["dtype"], e["shape"], e["data"]) for name, e in safetensors.deserialize(data)}
-    except safetensors.SafetensorError:
-        return None
-
-
-def _cut_short(path: AnyPath, detail: str) -> PackedFileError:
-    return PackedFileError(f"{path} is cut short: {detail}. Copy or export it again.")
 
 
 def _not_ours(path: AnyPath, detail: str) -> PackedFileError:
