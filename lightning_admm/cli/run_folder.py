@@ -19,8 +19,7 @@ from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.cli.parser import as_list, is_spec_of
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import atomic_write, check_writable
-from lightning_admm.storage.paths import AnyPath, Location, Url, files_in, locate, within
-from lightning_admm.storage.upload import try_upload
+from lightning_admm.storage.paths import AnyPath, Location, Url, locate, within
 
 CONFIG_FILE = "config.yaml"
 _WRITTEN_AT_START = {CONFIG_FILE, "hparams.yaml"}
@@ -38,7 +37,7 @@ def claim(root: Location, name: str) -> Location:
         if isinstance(root, Path):
             root.mkdir(parents=True, exist_ok=True)
         else:
-            try_upload(root / CONFIG_FILE)
+            check_writable(root / CONFIG_FILE)
         names = [path.name for path in root.iterdir()] if root.exists() else []
         taken = (other.removeprefix(f"{name}-") for other in names if other.startswith(name))
         number = max((int(suffix) for suffix in taken if suffix.isdecimal()), default=0)
@@ -58,26 +57,28 @@ def _create(folder: Location) -> None:
     """Make a folder that is not there. In an object store, only a file in it does that."""
     if isinstance(folder, Path):
         folder.mkdir(parents=True)
-        return
-    with folder.store() as (fs, key):
-        fs.makedirs(key, exist_ok=True)
-        fs.pipe_file(f"{key}/{CONFIG_FILE}", b"", mode="create")
+    else:
+        (folder / CONFIG_FILE).write_bytes(b"", mode="create")
 
 
 def discard_if_unused(folder: Location) -> None:
     """Remove the folder of a run that logged and saved nothing, and its parent if that is left empty."""
     with suppress(OSError):
-        kept = (file for child in folder.iterdir() if child.name != "wandb" for file in files_in(child))
+        kept = (file for child in folder.iterdir() if child.name != "wandb" for file in _files_in(child))
         if any(file.name not in _WRITTEN_AT_START for file in kept):
             return
         if isinstance(folder, Path):
             shutil.rmtree(folder, ignore_errors=True)
         else:
-            for file in files_in(folder):
+            for file in _files_in(folder):
                 file.unlink()
             folder.rmdir()
-        if isinstance(folder, Path) or folder.parent.parent.name:  # never a bucket
-            folder.parent.rmdir()
+        folder.parent.rmdir()
+
+
+def _files_in(folder: Location) -> list[Location]:
+    """The files in a folder and below it, or the file itself."""
+    return [file for child in folder.iterdir() for file in _files_in(child)] if folder.is_dir() else [folder]
 
 
 class _LiteralCheckpointIO(TorchCheckpointIO):

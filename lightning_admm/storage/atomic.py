@@ -12,7 +12,6 @@ from typing import BinaryIO
 
 from lightning_admm.errors import SetupError
 from lightning_admm.storage.paths import AnyPath, StoreError, Url, locate
-from lightning_admm.storage.upload import missing_folders, try_upload, upload
 
 
 @contextmanager
@@ -29,7 +28,8 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
     if isinstance(target, Url):
         with tempfile.TemporaryFile() as content:
             yield content
-            upload(content, target)
+            content.seek(0)
+            target.write_bytes(content.read())
         return
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.tmp")
@@ -53,15 +53,17 @@ def atomic_write(path: AnyPath) -> Iterator[BinaryIO]:
 def check_writable(path: AnyPath) -> None:
     """Try to create a file like `path`, with its missing folders, and leave nothing behind.
 
+    In a store that refuses to delete it, one empty hidden file stays.
+
     Raises:
         SetupError: No file can be written there.
     """
     try:
         target = _target(path)
         if isinstance(target, Url):
-            try_upload(target)
+            _try_upload(target)
             return
-        folder = _nearest_existing(target)
+        folder = nearest_existing(target)
         with tempfile.TemporaryDirectory(prefix=".", dir=folder) as scratch:
             trial = Path(scratch, target.relative_to(folder))
             trial.parent.mkdir(parents=True, exist_ok=True)
@@ -75,7 +77,7 @@ def cannot_write(path: AnyPath, error: Exception) -> str:
     if isinstance(error, StoreError):
         return f"Cannot write the file. {error}"
     code, cause = getattr(error, "errno", None), getattr(error, "strerror", None) or error
-    if code == errno.ENOENT:
+    if code == errno.ENOENT and isinstance(locate(path), Path):
         cause = "its folder takes no new files"
     if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"Cannot write {path}: {cause}. Free some space, or choose a path on another disk."
@@ -90,13 +92,26 @@ def _target(path: AnyPath) -> Path | Url:
     if target.is_dir() or str(path).endswith(("/", os.sep)):
         raise OSError(errno.EISDIR, "it is a folder")
     if isinstance(target, Url):
-        missing_folders(target)
         return target
     if target.exists() and not target.is_file():
         raise OSError(errno.EINVAL, "it is not a regular file")
-    if not (parent := _nearest_existing(target)).is_dir():
+    if not (parent := nearest_existing(target)).is_dir():
         raise OSError(errno.ENOTDIR, f"{parent} is a file, not a folder")
     return target
+
+
+def _try_upload(target: Url) -> None:
+    """Upload an empty file beside the target, and remove it with the folders that it took."""
+    missing, folder = [], target.parent
+    while folder.name and not folder.exists():
+        missing.append(folder)
+        folder = folder.parent
+    trial = target.parent / f".{secrets.token_hex(6)}.tmp"
+    trial.write_bytes(b"")
+    with suppress(OSError):
+        trial.unlink()
+        for folder in missing:
+            folder.rmdir()
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
@@ -119,7 +134,8 @@ def _give_name(file: BinaryIO, path: Path) -> None:
             os.fsync(named.fileno())
 
 
-def _nearest_existing(target: Path) -> Path:
+def nearest_existing(target: Path) -> Path:
+    """The closest of the path's parents that is there."""
     return next((parent for parent in target.parents if parent.exists()), target.parent)
 
 

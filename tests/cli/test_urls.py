@@ -56,17 +56,19 @@ def test_a_local_run_takes_urls_in_its_settings(store, cli, tmp_path):
     ("line", "message"),
     [
         ("fit --config memory://b/none.yaml", "does not exist"),
-        ("fit --config nowhere://b/c.yaml", "does not know"),
+        ("fit --config nowhere://b/c.yaml", "not known: nowhere"),
         (f"{FIT} --trainer.default_root_dir absent://b", "Install absentfs"),
+        (f"{FIT} --trainer.default_root_dir buckets://typo/runs", "bucket does not exist"),
         (f"{FIT} --ckpt_path memory://b/none.ckpt", "does not exist"),
         (f"{FIT} --trainer.default_root_dir memory://b/runs --pretraining.epochs 9", "leaves none"),
         ("export absent://b/last.ckpt", "Install absentfs"),
     ],
-    ids=["config", "protocol", "root", "checkpoint", "settings", "export"],
+    ids=["config", "protocol", "root", "bucket", "checkpoint", "settings", "export"],
 )
 def test_a_mistake_is_explained_and_leaves_nothing(store, cli, line, message):
     assert message in cli(line, status=1).err
     assert not store.store
+    assert not store.exists("typo")
 
 
 def test_a_run_folder_is_no_pattern(store, cli):

@@ -38,18 +38,16 @@ def test_whole_or_as_it_was(store, tmp_path):
     assert [place.name for place in locate(folder).parent.iterdir()] == ["model"]
 
 
-@pytest.mark.parametrize(("method", "left"), [("_open", {"index": "1", "part": "1"}), ("cp_file", {})])
-def test_a_store_that_fails_at_the_second_file_holds_no_mix(method, left, tmp_path, monkeypatch):
-    folder, works, calls = f"memory:/{tmp_path}/model", getattr(MemoryFileSystem, method), []
-    write(folder, {"index": "1", "part": "1"})
+def test_a_store_that_fails_at_the_second_file_holds_no_mix(store, monkeypatch):
+    write("memory://b/model", {"index": "1", "part": "1", "notes": "mine"})
+    works = MemoryFileSystem.pipe_file
 
-    def fails_once(*args, **kwargs):
-        calls.append(args)
-        if len(calls) == 2:
+    def fails_at_the_index(self, path, value):
+        if path.endswith("index"):
             raise ConnectionError
-        return works(*args, **kwargs)
+        works(self, path, value)
 
-    monkeypatch.setattr(MemoryFileSystem, method, fails_once)
+    monkeypatch.setattr(MemoryFileSystem, "pipe_file", fails_at_the_index)
     with pytest.raises(OSError, match="ConnectionError"):
-        write(folder, {"index": "2", "part": "2"})
-    assert read(folder) == left
+        write("memory://b/model", {"index": "2", "part": "2"})
+    assert read("memory://b/model") == {"notes": "mine"}

@@ -54,12 +54,9 @@ def test_a_file_is_read_from_an_archive_in_a_store(store):
         check_writable("zip://other::memory://all.zip")
 
 
-@pytest.mark.parametrize(
-    "error", [ConnectionError("reset"), RuntimeError("reset"), KeyboardInterrupt(), None]
-)
+@pytest.mark.parametrize("error", [ConnectionError("reset"), RuntimeError("reset"), KeyboardInterrupt()])
 def test_an_upload_that_stops_halfway_leaves_the_old_file_alone(store, monkeypatch, error):
     store.pipe_file("b/net", b"old")
-    monkeypatch.setattr(Flaky, "failing", "write")
     monkeypatch.setattr(Flaky, "error", error)
     for name in ("net", "new"):
         with pytest.raises(KeyboardInterrupt if isinstance(error, KeyboardInterrupt) else PackedFileError):
@@ -67,31 +64,38 @@ def test_an_upload_that_stops_halfway_leaves_the_old_file_alone(store, monkeypat
     assert store.cat("b", recursive=True, on_error="omit") == {"/b/net": b"old"}
 
 
-def test_half_a_copy_or_half_a_block_leaves_nothing(store, monkeypatch):
-    monkeypatch.setattr(Flaky, "failing", "copy")
-    monkeypatch.setattr(Flaky, "error", TimeoutError("slow"))
-    with pytest.raises(PackedFileError, match="slow"):
-        save_packed({"w": torch.randn(99)}, "flaky://b/net")
+def test_half_a_block_leaves_nothing(store):
     with pytest.raises(ZeroDivisionError), atomic_write("memory://b/net") as file:
         file.writelines(bytes(1 // size) for size in (1, 0))
     assert not store.store
 
 
-def test_a_store_that_cannot_copy_gets_the_file_too(store, monkeypatch):
-    monkeypatch.setattr(Flaky, "failing", "no copies")
-    save_packed({"w": torch.ones(1)}, "flaky://b/net")
-    assert (list(store.store), list(load_packed("memory://b/net"))) == (["/b/net"], ["w"])
+def test_a_mistyped_bucket_is_refused_and_not_created(store):
+    with pytest.raises(SetupError, match=r"buckets://typo/runs/net.*bucket does not exist"):
+        check_writable("buckets://typo/runs/net")
+    with pytest.raises(PackedFileError, match="bucket does not exist"):
+        save_packed({}, "buckets://typo/net")
+    assert not store.exists("typo")
+
+
+def test_without_the_right_to_delete_a_save_leaves_no_hidden_copy(store):
+    store.mkdir("b")
+    for name in ("old", "new"):
+        save_packed({name: torch.randn(99)}, "buckets://b/net")
+    assert (list(store.store), list(load_packed("buckets://b/net"))) == (["/b/net"], ["new"])
+    check_writable("buckets://b/net")
+    assert store.du("b") == store.size("b/net")
 
 
 @pytest.mark.parametrize(
     ("url", "unwritable", "unreadable"),
     [
-        ("nowhere://b/net", "does not know", "does not know"),
-        (Path("nowhere://b/net"), "does not know", "does not know"),
+        ("nowhere://b/net", "not known: nowhere", "not known: nowhere"),
+        (Path("nowhere://b/net"), "not known: nowhere", "not known: nowhere"),
         ("simplecache::absent://b/net", "Install absentfs", "Install absentfs"),
         ("memory://b", "is a folder", "is a folder"),
         ("memory://new/", "is a folder", "is missing"),
-        ("memory://b/file/net", "is a file, not a folder", "is missing|Cannot read"),
+        ("memory://b/file/net", "Cannot write.*b/file", "is missing|Cannot read"),
     ],
     ids=str,
 )
