@@ -8,11 +8,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from lightning_admm.core.text import printable
 from lightning_admm.storage import Report, TensorReport
 
 _UNCONSTRAINED = ("dense", "constant")
 _SMALL_SHARE = 0.01
-_GAP = 2
 _SHAPES_FROM_WIDTH = 100
 _GRID = re.compile(r"binary|ternary|(\d+)-bit")
 
@@ -44,10 +44,7 @@ def print_report(report: Report, *, console: Console | None = None) -> None:
             overflow="fold",
             no_wrap=not is_text,
         )
-    others = (max(len(line.get(c, "")) for line in [*lines, total, {c: c}]) + _GAP for c in columns[1:])
-    room = max(console.width - sum(others), len("Tensor"))
     for line in lines:
-        line["Tensor"] = _broken_at_dots(line["Tensor"], room)
         table.add_row(*(Text(line.get(column, "")) for column in columns))
     console.print(table)
     console.print(Text(str(report)))
@@ -70,15 +67,6 @@ def _is_mostly_scales(row: TensorReport) -> bool:
     return bool(bits) and row.stored_bytes > 2 * bits * row.numel / 8 + 2 * row.dtype.itemsize
 
 
-def _broken_at_dots(name: str, width: int) -> str:
-    lines = [""]
-    for part in re.split(r"(?<=[. ])", name):
-        if lines[-1] and len(lines[-1] + part.rstrip()) > width:
-            lines.append("")
-        lines[-1] += part
-    return "\n".join(line.rstrip() for line in lines)
-
-
 def _is_small_and_dense(row: TensorReport, report: Report) -> bool:
     """Whether this is a bias, a statistic or the like, which no constraint touched."""
     is_small = row.stored_bytes <= _SMALL_SHARE * report.dense_bytes
@@ -86,9 +74,7 @@ def _is_small_and_dense(row: TensorReport, report: Report) -> bool:
 
 
 def _names(row: TensorReport) -> str:
-    """The names of a tensor, with anything that a terminal might act on spelt out."""
-    text = " = ".join((row.name, *row.aliases))
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return printable(" = ".join((row.name, *row.aliases)))
 
 
 def _line(name: str, encoding: str, rows: Sequence[TensorReport], extra_bytes: int = 0) -> dict[str, str]:

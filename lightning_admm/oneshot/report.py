@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-
-def printable(name: str) -> str:
-    """A name with anything that a terminal might act on spelt out."""
-    return name if name.isprintable() else ascii(name)[1:-1]
+from lightning_admm.core.text import plain_table, printable
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,4 @@ class CompressionReport(tuple[LayerReport, ...]):
             lines.append(
                 (printable(row.name), row.constraint, f"{row.density:.1%}", f"{row.rows:,}", error, row.note)
             )
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        formats = [f"{side}{width}" for side, width in zip("<<>>><", widths, strict=True)]
-        return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
+        return plain_table(lines, right=(2, 3, 4))

@@ -51,16 +51,6 @@ def test_an_empty_model_prints():
     assert "header" in printed(measure({}))
 
 
-def test_long_names_break_at_their_dots():
-    name = "network.backbone.layer4.0.downsample.convolution_block.weight"
-    report = measure({name: torch.randn(512, 256, 3, 3).sign()})
-    for width in range(70, 110, 3):
-        lines = printed(report, width).splitlines()
-        parts = [line.split()[0] for line in lines[2:-4]]
-        assert "".join(parts) == name
-        assert all(part.endswith(".") for part in parts[:-1])
-
-
 def test_pruned_weights_that_are_stored_as_they_are_and_costly_scales_are_pointed_out():
     light, narrow = torch.randn(4, 4).triu(-2), torch.randn(512, 4).sign() * torch.rand(512, 1)
     text = printed(measure({"light": light, "narrow": narrow, "wide": torch.randn(64, 64).sign()}), 120)

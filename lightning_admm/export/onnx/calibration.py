@@ -1,7 +1,5 @@
 """The calibration batches, as inputs of the file."""
 
-import sys
-import time
 from collections.abc import Iterable, Iterator, Sequence
 
 import onnx_ir as ir
@@ -13,18 +11,7 @@ from lightning_admm.export.onnx.inputs import Input, Place, placed, placed_input
 from lightning_admm.export.onnx.runtime import Agreement, Runner
 from lightning_admm.export.onnx.tracing import without_cache
 from lightning_admm.oneshot.capture.masks import real_positions
-
-_QUIET_SECONDS = 5
-
-
-def counted(count: int, verb: str) -> Iterator[int]:
-    """The batches' indices, with a line every few seconds once a pass takes that long."""
-    due = time.monotonic() + _QUIET_SECONDS
-    for index in range(count):
-        if time.monotonic() >= due:
-            print(f"{verb}: batch {index + 1}/{count}", file=sys.stderr, flush=True)
-            due = time.monotonic() + _QUIET_SECONDS
-        yield index
+from lightning_admm.oneshot.progress import tracked
 
 
 def unpadded(outputs: Sequence[Tensor], places: Iterable[Place], feed: Sequence[Tensor]) -> list[Tensor]:
@@ -65,14 +52,17 @@ class Batches:
             )
         return [tensors[place] for place in self._slots]
 
+    def _indices(self, verb: str) -> Iterator[int]:
+        return tracked(range(len(self._calls)), verb, True, "batch {}".format)
+
     def feeds(self, verb: str) -> Iterator[list[Tensor]]:
         """Each batch's tensors, in the order of the file's inputs."""
-        return map(self._feed, counted(len(self._calls), verb))
+        return map(self._feed, self._indices(verb))
 
     def agreement(self, run: Runner) -> Agreement:
         """How near the file is to the module."""
         agreement = Agreement()
-        for index in counted(len(self._calls), "Comparing outputs"):
+        for index in self._indices("Comparing outputs"):
             args, kwargs = self._calls[index]
             expected = placed(without_cache(self._model(*args, **kwargs))).values()
             both = run(feed := self._feed(index)), [tensor.cpu() for tensor in expected]
