@@ -24,7 +24,7 @@ from lightning_admm.callbacks.pretraining import Pretraining
 from lightning_admm.cli import config_files
 from lightning_admm.cli.config_files import EXTENDS, find_config, parse_config, read_config, with_bases
 from lightning_admm.cli.constraint_text import as_inline_configs, forget_patterns, spell_out_constraints
-from lightning_admm.cli.mistakes import blaming_settings, carried, explain
+from lightning_admm.cli.mistakes import blaming_settings, carried
 from lightning_admm.errors import SetupError
 from lightning_admm.storage.paths import Location, Url, within
 
@@ -112,7 +112,6 @@ class Parser(LightningArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, allow_abbrev=False, **kwargs)
         self.config_name = ""
-        self.subparser: Parser | None = None
 
     def with_config_option(self) -> "Parser":
         """This parser with `--config`, which those that jsonargparse makes for a class must not have."""
@@ -121,12 +120,11 @@ class Parser(LightningArgumentParser):
         self.add_argument("-c", "--config", action=ConfigAction, help=text)
         return self
 
-    def parse_command(self, command: str, subparser: "Parser", args: list[str]) -> Namespace:
+    def parse_command(self, command: str, args: list[str]) -> Namespace:
         """Parse a command line, after importing the modules of the classes that it names."""
         for option, value in pairwise(part for argument in args for part in argument.split("=", 1)):
             if option in _CLASS_OPTIONS and not Path(value).exists():
                 _import_module_of(value)
-        self.subparser = subparser
         config = self.parse_args(list(as_inline_configs(list(_sections_as_configs(args)))))
         _move_to_keys(config[command])
         return config
@@ -144,9 +142,11 @@ class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         if not self.exit_on_error:
             super().error(message, ex)
-        options = [action.dest for action in (self.subparser or self)._actions]
         with carried():
-            raise SetupError(explain(message, [*options, EXTENDS])) from ex
+            raise SetupError(
+                f"{message.strip()}\n--help lists the settings. A config follows its option, as in "
+                "--config digits-binary."
+            ) from ex
 
 
 def as_list(value: object) -> list:

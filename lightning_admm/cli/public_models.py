@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_admm.cli.config_files import decode_text
+from lightning_admm.cli.config_files import read_text
 from lightning_admm.core.patterns import listing
 from lightning_admm.errors import SetupError
 
@@ -179,5 +179,4 @@ def _text(folder: Path) -> str:
             if not any(part.startswith(".") for part in path.relative_to(folder).parts)
         ]
     )
-    text = "\n".join(decode_text(path.read_bytes(), path) for path in files)
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return "\n".join(map(read_text, files))

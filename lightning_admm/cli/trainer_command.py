@@ -12,6 +12,7 @@ from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.mistakes import blaming_settings, delivered, lightning_refusals
 from lightning_admm.cli.parser import CALLBACK_KEYS, Parser, as_list, classes_importable
 from lightning_admm.cli.run_folder import RunFolder, claim, discard_if_unused, is_first_process
+from lightning_admm.core.text import plain_table
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.storage.paths import Location, locate
 
@@ -56,8 +57,8 @@ class TrainerCommand(LightningCLI):
             parser.add_argument(f"--{key}", type=kind | None, help=f"The {kind.__name__} callback.")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
-        self.config = parser.parse_command(self.command, self._parser(self.command), args)
-        self._name = parser.subparser.config_name or "run"
+        self.config = parser.parse_command(self.command, args)
+        self._name = self._parser(self.command).config_name or "run"
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint. Unlike in LightningCLI, its hyperparameters never override the config."""
@@ -125,11 +126,12 @@ def scores_of(trainer: Trainer, model: LightningModule, data: Any) -> dict[str, 
 
 def print_scores(scores: dict[str, dict[str, float]]) -> None:
     """Print an empty line, and one of metrics for each set of weights that has any."""
-    scored = {f"{label}:": metrics for label, metrics in scores.items() if metrics}
-    print()
-    for label, metrics in scored.items():
-        values = "  ".join(f"{name} {value:.4f}" for name, value in sorted(metrics.items()))
-        print(f"{label:<{max(map(len, scored))}}  {values}")
+    rows = [
+        (f"{label}:", *(f"{name} {value:.4f}" for name, value in sorted(metrics.items())))
+        for label, metrics in scores.items()
+        if metrics
+    ]
+    print(f"\n{plain_table(rows)}".rstrip())
 
 
 def first_of(kind: type[_T], callbacks: list[Callback]) -> _T | None:

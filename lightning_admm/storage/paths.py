@@ -103,6 +103,10 @@ class Url:
             with self._store() as (fs, key):
                 fs.rmdir(key)
 
+    def read_bytes(self) -> bytes:
+        with self._store() as (fs, key):
+            return fs.cat_file(key)
+
     def write_bytes(self, data: bytes, **options: Any) -> None:
         """Upload the file in one transaction. Missing folders are created, except the first: the bucket."""
         with self._store() as (fs, key), fs.transaction:

@@ -8,7 +8,7 @@ import zlib
 import torch
 
 from lightning_admm.errors import SetupError
-from lightning_admm.storage.paths import AnyPath, local_copy
+from lightning_admm.storage.paths import AnyPath, locate
 
 _UNSIGNED_BYTES = b"\0\0\x08"
 
@@ -16,8 +16,7 @@ _UNSIGNED_BYTES = b"\0\0\x08"
 def read_idx(path: AnyPath) -> torch.Tensor:
     """The array of bytes in an IDX file, gzipped or not. Nothing is written."""
     try:
-        with local_copy(path) as file:
-            content = file.read_bytes()
+        content = locate(path).read_bytes()
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         shape = struct.unpack_from(f">{content[3]}I", content, 4)
         start = 4 + 4 * len(shape)
