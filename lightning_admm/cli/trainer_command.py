@@ -1,7 +1,7 @@
 """What the commands that build a model share: LightningCLI, with a folder for each run."""
 
 import sys
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -58,7 +58,7 @@ class TrainerCommand(LightningCLI):
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         self.config = parser.parse_command(self.command, args)
-        self._name = self._parser(self.command).config_name or "run"
+        self._name = cast(Parser, self._parser(self.command)).config_name or "run"
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint. Unlike in LightningCLI, its hyperparameters never override the config."""
