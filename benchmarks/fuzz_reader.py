@@ -23,10 +23,11 @@ from lightning_admm.storage import inspect_packed, load_packed
 
 SEED_FILE = Path(__file__).parents[1] / "tests" / "fixtures" / "packed_v1.safetensors"
 MAX_BYTES = 1 << 24
-CAUSES = ("is cut short", "is damaged", "newer format", "not a packed file", "above the limit")
+CAUSES = ("is damaged", "newer format", "not a packed file", "above the limit")
 NUMBERS = [-(2**63), -(2**20), -1, 0, 1, 2, 3, 4, 7, 8, 32, 62, 63, 64, 65, 255, 2**20, 2**31, 2**62, 2**64]
 WORDS = ["", "raw", "grid", "int", "palette", "gaps", "channels", "n:m", "-0", "bool", "uint8", "int64"]
 WORDS += [
+    "codes",
     "bfloat16",
     "complex128",
     "float8_e5m2",
@@ -152,6 +153,7 @@ def outcome(path: Path, expected: list[Any] | None) -> str:
             warnings.filterwarnings("ignore", "ComplexHalf")
             if expected is None:
                 inspect_packed(path, max_bytes=MAX_BYTES)
+                load_packed(path, max_bytes=MAX_BYTES)
             else:
                 assert fingerprint(load_packed(path, max_bytes=MAX_BYTES)) == expected, "another model"
     except PackedFileError as error:

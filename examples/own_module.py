@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
-from lightning_admm import ADMM, ADMMMixin, PackedExport, Pretraining, StorageMonitor, Ternary, load_packed
+from lightning_admm import ADMM, ADMMMixin, PackedExport, Pretraining, StorageMonitor, Ternary, load_into
 
 
 class Digits(L.LightningModule):
@@ -41,5 +41,5 @@ trainer.fit(
 )
 
 shipped = Digits()
-shipped.load_state_dict(load_packed("digits.safetensors"))
+load_into(shipped, "digits.safetensors")
 L.Trainer(logger=False).validate(shipped, DataLoader(held_out, batch_size=512))

@@ -9,6 +9,7 @@ from typing import Any
 
 MOVED = {
     "budget.oneshot": "oneshot.pipeline",
+    "cli.checkpoints": "storage.checkpoints",
     "cli.dispatch": "cli",
     "core.inner_stop": "training.textbook.inner_stop",
     "core.textbook": "training.textbook.settings",

@@ -25,7 +25,7 @@ class Table(Quantizer):
 
 
 class Blocks(Quantizer):
-    """Groups of 8, whose scales and offsets are 4-bit multiples of those that a block of two groups shares."""
+    """Groups of 8, whose scales and offsets are 4-bit multiples of those of a block of two groups."""
 
     level_count = 8
 

@@ -6,16 +6,13 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
-from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from lightning_admm.cli import shown
 from lightning_admm.cli.trainer_command import TrainerCommand
-from lightning_admm.core import shards
-from lightning_admm.core.patterns import plain_name
 from lightning_admm.errors import SetupError
 from lightning_admm.storage import load_packed
 from lightning_admm.storage.atomic import atomic_write, cannot_write
+from lightning_admm.storage.loading import load_state
 from lightning_admm.storage.paths import AnyPath
 
 
@@ -24,35 +21,12 @@ class StoredWeights(Callback):
 
     def __init__(self, path: AnyPath, state: dict[str, Any] | None = None) -> None:
         self.path = path
-        self.state = load_packed(path) if state is None else {plain_name(k): v for k, v in state.items()}
+        self.state = load_packed(path) if state is None else state
 
     def _load(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        shards.reshard(pl_module)
-        own = pl_module.state_dict()
-        keys = {plain_name(key): key for key in own}
-        problems = [
-            *(f"it lacks {name}" for name in keys if name not in self.state),
-            *(f"the model has no {name}" for name in self.state if name not in keys),
-            *(
-                f"{name} is {list(value.shape)} in the file and {list(own[keys[name]].shape)} in the model"
-                for name, value in self.state.items()
-                if name in keys and _has_another_shape(value, own[keys[name]])
-            ),
-        ]
-        if problems:
-            raise SetupError(
-                f"{self.path} does not fit this model: {problems[0]}. "
-                "Use the config.yaml of the run that wrote it."
-            )
-        local = {key: shards.scatter(self.state[name], own[key]) for name, key in keys.items()}
-        pl_module.load_state_dict({key: shards.spread(value, own[key]) for key, value in local.items()})
+        load_state(pl_module, self.state, self.path, "Use the config.yaml of the run that wrote it.")
 
     on_validation_start = on_test_start = on_predict_start = _load
-
-
-def _has_another_shape(value: object, own: object) -> bool:
-    both_tensors = isinstance(value, Tensor) and isinstance(own, Tensor) and not is_lazy(own)
-    return both_tensors and value.shape != own.shape  # type: ignore[attr-defined]
 
 
 class WeightsCommand(TrainerCommand):

@@ -3,9 +3,10 @@
 import argparse
 
 from lightning_admm.cli import parser_of, shown
-from lightning_admm.cli.checkpoints import read_checkpoint
+from lightning_admm.core.provenance import state_in
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.storage import inspect_packed, save_packed
+from lightning_admm.storage.checkpoints import read_checkpoint
 from lightning_admm.storage.paths import locate
 from lightning_admm.tables import print_report
 
@@ -74,5 +75,5 @@ def export(command: str, arguments: list[str]) -> None:
             f"{source} is a dense checkpoint, trained without a constraint, so its packed file saves little "
             "or nothing. Train with an ADMM callback, or run `lightning-admm compress`, to get a small one."
         )
-    print_report(save_packed(checkpoint["state_dict"], output))
+    print_report(save_packed(state_in(checkpoint), output))
     print(f"Packed file: {shown(output)}")

@@ -11,17 +11,18 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from lightning_admm.callbacks.packed_export import PackedExport
 from lightning_admm.cli import shown
-from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.evaluate import StoredWeights, WeightsCommand
 from lightning_admm.cli.run_folder import CONFIG_FILE
 from lightning_admm.cli.trainer_command import first_of, print_scores, scores_of
 from lightning_admm.core.calls import LEFT_OUT, check_forward
+from lightning_admm.core.provenance import state_in
 from lightning_admm.errors import SetupError, check_number, warn
 from lightning_admm.export.onnx.pipeline import export_onnx
 from lightning_admm.integration.base import ConstraintCallback
 from lightning_admm.oneshot.capture.batches import MOST_BATCHES
 from lightning_admm.oneshot.pipeline import EFFORTS, compress
 from lightning_admm.storage import check_writable, save_packed
+from lightning_admm.storage.checkpoints import read_checkpoint
 from lightning_admm.storage.paths import Location
 from lightning_admm.tables import print_report
 
@@ -59,7 +60,7 @@ class ModelCommand(WeightsCommand):
 
     def _run_subcommand(self, subcommand: str) -> None:
         check_forward(self.model, self.command)
-        state = read_checkpoint(self.checkpoint)["state_dict"] if self.checkpoint else None
+        state = state_in(read_checkpoint(self.checkpoint)) if self.checkpoint else None
         weights = StoredWeights(path, state) if (path := self.packed or self.checkpoint) else None
         self.trainer.datamodule = self.datamodule  # type: ignore[attr-defined]
         for owner in filter(None, (self.datamodule, self.model)):

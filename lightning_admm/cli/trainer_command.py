@@ -8,12 +8,12 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from lightning_admm.cli import COMMANDS
-from lightning_admm.cli.checkpoints import read_checkpoint
 from lightning_admm.cli.mistakes import blaming_settings, delivered, lightning_refusals
 from lightning_admm.cli.parser import CALLBACK_KEYS, Parser, as_list, classes_importable
 from lightning_admm.cli.run_folder import RunFolder, claim, discard_if_unused, is_first_process
 from lightning_admm.core.text import plain_table
 from lightning_admm.errors import SetupError, warn
+from lightning_admm.storage.checkpoints import read_checkpoint
 from lightning_admm.storage.paths import Location, locate
 
 _T = TypeVar("_T")

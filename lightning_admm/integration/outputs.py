@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_admm.core import shards
+from lightning_admm.core.provenance import annotated, codes_by_name, origins_of, state_in
 from lightning_admm.errors import ADMMError, warn
 from lightning_admm.integration import internals
 from lightning_admm.integration.state import run_of
@@ -44,18 +45,20 @@ def whole_state(trainer: Trainer, *, packed: bool = False) -> dict[str, Any]:
         packed: Pack each gathered tensor at once, so that the model is never whole. Such a state
             serves only `save_packed` and `measure`.
     """
-    keep = pack_ahead if packed else torch.Tensor.cpu
     shards.reshard(trainer.lightning_module)
     state, gathered = trainer.lightning_module.state_dict(keep_vars=True), {}
     for name, value in state.items():
         if shards.is_sharded(value):
             if id(value) not in gathered:
                 whole = shards.gather(shards.local(value), value)
-                gathered[id(value)] = (value, keep(whole) if trainer.is_global_zero else None)
+                kept = (
+                    (pack_ahead(name, whole) if packed else whole.cpu()) if trainer.is_global_zero else None
+                )
+                gathered[id(value)] = (value, kept)
             state[name] = gathered[id(value)][1]
         elif isinstance(value, torch.Tensor):
             state[name] = value.detach()
-    return state
+    return annotated(state, codes_by_name(trainer.lightning_module), origins_of(trainer.lightning_module))
 
 
 def best_checkpoint(trainer: Trainer) -> str | None:
@@ -105,7 +108,7 @@ def read_own_checkpoint(trainer: Trainer, path: str) -> dict[str, Any]:
 
 def _read_state(trainer: Trainer, path: str) -> dict[str, Any]:
     if not Path(path).is_dir():
-        return read_own_checkpoint(trainer, path)["state_dict"]
+        return state_in(read_own_checkpoint(trainer, path))
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
     with tempfile.TemporaryDirectory() as folder:

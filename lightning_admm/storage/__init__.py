@@ -10,15 +10,17 @@ training step.
   replaced file.
 - No name is a pattern, except to Lightning's `ModelCheckpoint`, which expands `[`, `*` and `?` in a URL
   when it removes an old checkpoint. Only the command line's run folder is safe from that.
-- A file passes through the temporary folder to or from a store, and `ImageFolder` copies all of its own
-  there in each process. Sharded checkpoints need a disk. So does W&B, whose relative `save_dir` starts at
-  the working directory if the run folder is in a store.
+- A file passes through the temporary folder to or from a store, and an upload holds it in memory.
+  `ImageFolder` copies all of its own there in each process. Sharded checkpoints need a disk. So does W&B,
+  whose relative `save_dir` starts at the working directory if the run folder is in a store.
+- The first folder of a URL, which is the bucket in an object store, must exist. Those below it are created.
 
-A path holds the old file or the new one, also after a kill or on a full disk. The new one is written under
-a hidden `.tmp` name and then renamed, so credentials must allow reading and deleting too. Only a killed
-process or a lost connection leaves that draft behind. On a store that can neither rename nor copy in one
-step, a failure in the last step loses the old file. A model folder gets its `config.json` last, so a
-failure may leave one that does not open, but never a mix of two models.
+A path holds the old file or the new one, also after a kill or on a full disk. On a disk, the new one is
+written under a hidden `.tmp` name and then renamed. A store gets it in one fsspec transaction, as it gets
+Lightning's checkpoints, so only one that has neither atomic uploads nor transactions can keep part of a file.
+Credentials must allow reading and writing. If they do not allow deleting, the check before a run or an export
+leaves an empty hidden file. A model folder gets its `config.json` last, so a failure may leave one that does
+not open, but never a mix of two models.
 """
 
 from lightning_admm.storage.atomic import atomic_write, check_writable

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from lightning_admm.core import shards
 from lightning_admm.core.patterns import listing, plain_name
 from lightning_admm.core.provenance import codes_by_name, give_codes, origins_of, state_in
 from lightning_admm.errors import SetupError
@@ -48,6 +49,13 @@ def load_into(model: _Model, path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTE
         raise SetupError(f"model is a {type(model).__name__}. The order is load_into(model, path).")
     is_checkpoint = locate(path).suffix.lower() in _CHECKPOINT_SUFFIXES
     saved = state_in(read_checkpoint(path)) if is_checkpoint else load_packed(path, max_bytes=max_bytes)
+    load_state(model, saved, path, "Build the model as it was when the file was written.")
+    return model
+
+
+def load_state(model: nn.Module, saved: Mapping[str, Any], source: AnyPath, remedy: str) -> None:
+    """Load a whole state with its codes, also into a compiled or sharded model, or raise `SetupError`."""
+    shards.reshard(model)
     own = model.state_dict()
     keys = {plain_name(key): key for key in own}
     state = {plain_name(name): value for name, value in saved.items()}
@@ -56,16 +64,13 @@ def load_into(model: _Model, path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTE
     if problem := _misfit({name: own[key] for name, key in keys.items()}, state):
         held = [origin.get("name", origin["architecture"]) for origin in origins_of(saved).values()]
         hint = f" It holds {listing(held)}." if held else ""
-        raise SetupError(
-            f"{path} does not fit this {type(model).__name__}: {problem}.{hint} "
-            "Build the model as it was when the file was written."
-        )
-    renamed = OrderedDict((keys[name], value) for name, value in state.items())
+        raise SetupError(f"{source} does not fit this model: {problem}.{hint} {remedy}")
+    parts = {key: shards.scatter(state[name], own[key]) for name, key in keys.items()}
+    renamed = OrderedDict((key, shards.spread(part, own[key])) for key, part in parts.items())
     versions = {f"{plain_name(name)}.": facts for name, facts in getattr(saved, "_metadata", {}).items()}
     vars(renamed)["_metadata"] = {name.strip("."): facts for name, facts in _under(prefix, versions).items()}
     model.load_state_dict(renamed)
     give_codes(model, _under(prefix, codes_by_name(saved)))
-    return model
 
 
 def _under(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,14 +90,14 @@ def _place_of(wanted: set[str], saved: set[str]) -> str:
 def _misfit(own: Mapping[str, Any], state: Mapping[str, Any]) -> str | None:
     """Why the state cannot be loaded, if it cannot."""
     if missing := [name for name in own if name not in state]:
-        return f"the file lacks {listing(missing)}"
+        return f"it lacks {listing(missing)}"
     if unknown := [name for name in state if name not in own]:
-        return f"the model lacks {listing(unknown)}"
+        return f"the model has no {listing(unknown)}"
     for name, value in own.items():
         if not isinstance(value, Tensor) or nn.parameter.is_lazy(value) or name.endswith("_extra_state"):
             continue
         if value.is_meta:
             return f"{name} is on the meta device, where it can hold no values"
         if (shape := list(getattr(state[name], "shape", ()))) != list(value.shape):
-            return f"{name} has the shape {shape} in the file, and {list(value.shape)} in the model"
+            return f"{name} is {shape} in the file and {list(value.shape)} in the model"
     return None

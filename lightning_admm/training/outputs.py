@@ -28,7 +28,7 @@ Outputs = list[list[Tensor]]
 
 
 def predictions(batch: Batch) -> Any:
-    """The outputs that a batch's loss depends on. If those are only losses, the outputs of the last layer stand in."""
+    """The outputs that a batch's loss depends on. If those are only losses, the last layer's stand in."""
     latest: list[Any] = [None]
 
     def note(_: nn.Module, __: Any, output: Any) -> None:

@@ -8,11 +8,13 @@ import pytest
 import torch
 
 from benchmarks.fuzz_reader import SEED_FILE, fingerprint, seal, split
-from lightning_admm.storage import load_packed, save_packed
+from lightning_admm.core import codes
+from lightning_admm.core.provenance import codes_by_name
+from lightning_admm.storage import inspect_packed, load_packed, save_packed
 from lightning_admm.storage.bits import pack_digits, unpack_digits
 from lightning_admm.storage.gaps import encode_gaps
 from lightning_admm.storage.n_of_m import decode_n_of_m
-from tests.fixtures import packed_v2
+from tests.fixtures import packed_v2, packed_v3
 from tests.fixtures.packed_v1 import known_state
 
 
@@ -36,6 +38,16 @@ def test_version_2_opens_to_its_known_values():
     assert {tensor["encoding"][-1][0] for tensor in split(file.read_bytes())[0]["tensors"].values()} == {
         "int"
     }
+
+
+def test_version_3_opens_to_its_known_codes():
+    state = load_packed(file := SEED_FILE.with_name("packed_v3.safetensors"))
+    assert inspect_packed(file).models == packed_v3.MODELS
+    for name, known in packed_v3.known_codes().items():
+        _, found = codes.from_plain(codes_by_name(state)[name])
+        assert (found.codes.tolist(), found.group, found.bits) == (known.codes.tolist(), 16, known.bits)
+        torch.testing.assert_close(found.parameters, known.parameters, rtol=0, atol=0)
+        assert torch.equal(state[name], known.dequantize().float())
 
 
 def test_a_file_has_the_first_version_that_holds_it(path):

@@ -70,9 +70,9 @@ def test_a_part_of_the_saved_model_gets_its_own_module_versions(path):
 
 
 OTHERS = {
-    "the file lacks 1.weight": lambda: nn.Sequential(nn.Linear(4, 3), nn.Linear(3, 3)),
-    "the model lacks 0.bias": lambda: nn.Sequential(nn.Linear(4, 3, bias=False)),
-    r"0.weight has the shape \[3, 4\] in the file, and \[3, 5\]": lambda: nn.Sequential(nn.Linear(5, 3)),
+    "it lacks 1.weight": lambda: nn.Sequential(nn.Linear(4, 3), nn.Linear(3, 3)),
+    "the model has no 0.bias": lambda: nn.Sequential(nn.Linear(4, 3, bias=False)),
+    r"0.weight is \[3, 4\] in the file and \[3, 5\]": lambda: nn.Sequential(nn.Linear(5, 3)),
 }
 
 
