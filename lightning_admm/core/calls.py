@@ -54,6 +54,11 @@ def device_of(model: nn.Module) -> torch.device | None:
     return next((parameter.device for parameter in model.parameters()), None)
 
 
+def devices_of(model: nn.Module) -> set[torch.device]:
+    """Where any of the model's parameters are."""
+    return {parameter.device for parameter in model.parameters()}
+
+
 def outline(value: Any, depth: int = 3) -> str:
     """A batch's types and shapes, as in `(float32[8, 3], int64[8])`."""
     if isinstance(value, Tensor):
@@ -161,6 +166,21 @@ def inputs_of(model: nn.Module, batch: Any) -> tuple[Call, str | None]:
 
 @contextmanager
 def evaluating(model: nn.Module, *, merge: bool = False) -> Iterator[None]:
-    """`evaluation_mode` without gradients. Each module's mode and the CPU's random generators come back."""
-    with same_random_state(_CPU), evaluation_mode(model, merge=merge), torch.no_grad():
+    """`evaluation_mode` without gradients. Each module's mode and the random generators come back."""
+    with (
+        same_random_state(*devices_of(model)),
+        evaluation_mode(model, merge=merge),
+        torch.no_grad(),
+        fresh_casts(),
+    ):
         yield
+
+
+@contextmanager
+def fresh_casts() -> Iterator[None]:
+    """Autocast keeps its copies of weights until its outermost block ends, even if the weights change."""
+    torch.clear_autocast_cache()
+    try:
+        yield
+    finally:
+        torch.clear_autocast_cache()

@@ -2,11 +2,21 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+
+from lightning_admm.core.settings import Undo, changed
+
+_CPU = torch.device("cpu")
+
+
+def _backend(device: torch.device) -> str | None:
+    """The name of torch's module for a device that has a generator of its own."""
+    return None if device.type in ("cpu", "meta") else device.type
 
 
 def random_state(device: torch.device) -> dict[str, Any]:
@@ -17,8 +27,8 @@ def random_state(device: torch.device) -> dict[str, Any]:
         "numpy": (torch.from_numpy(np.asarray(key, np.int64)), *rest),
         "cpu": torch.get_rng_state(),
     }
-    if device.type != "cpu":
-        state[device.type] = torch.get_device_module(device).get_rng_state(device)
+    if backend := _backend(device):
+        state[backend] = torch.get_device_module(backend).get_rng_state(device)
     return state
 
 
@@ -29,25 +39,33 @@ def set_random_state(state: dict[str, Any], device: torch.device) -> None:
     key, place, has_spare, spare = state["numpy"]
     np.random.set_state(("MT19937", key.cpu().numpy().astype(np.uint32), place, has_spare, spare))
     torch.set_rng_state(state["cpu"].cpu())
-    if device.type != "cpu" and device.type in state:
-        torch.get_device_module(device).set_rng_state(state[device.type].cpu(), device)
+    if (backend := _backend(device)) and backend in state:
+        torch.get_device_module(backend).set_rng_state(state[backend].cpu(), device)
+
+
+def _saved(device: torch.device) -> Undo:
+    """What puts back this device's generator, or all those of the CPU."""
+    if backend := _backend(device):
+        module = torch.get_device_module(backend)
+        return partial(module.set_rng_state, module.get_rng_state(device), device)
+    return partial(set_random_state, random_state(device), device)
 
 
 @contextmanager
-def same_random_state(device: torch.device) -> Iterator[None]:
-    """Undo the draws that the block makes."""
-    state = random_state(device)
-    try:
+def same_random_state(*devices: torch.device) -> Iterator[None]:
+    """Undo the draws that the block makes on the CPU and on these devices."""
+    with ExitStack() as stack:
+        for device in {_CPU, *filter(_backend, devices)}:
+            stack.enter_context(changed(("generator", device), partial(_saved, device)))
         yield
-    finally:
-        set_random_state(state, device)
 
 
-def seed_all(seed: int, device: torch.device) -> None:
-    """Seed the generators of `random_state`. Those of other devices stay as they are."""
+def seed_all(seed: int, *devices: torch.device) -> None:
+    """Seed the generators of the CPU and of these devices. Those of other devices stay as they are."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        state = torch.Generator(device).manual_seed(seed).get_state()
-        torch.get_device_module(device).set_rng_state(state, device)
+    for device in devices:
+        if backend := _backend(device):
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(backend).set_rng_state(state, device)

@@ -1,11 +1,12 @@
 """Which of a CPU's kernels multiply large matrices fastest."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import torch
 from torch import Tensor
+
+from lightning_admm.core.settings import float32_precision
 
 _WORTHWHILE = 1 << 16
 
@@ -22,15 +23,9 @@ def fast_float32(matrix: Tensor) -> AbstractContextManager[None]:
     return _through_onednn() if is_worth_it and _is_onednn_exact() else nullcontext()
 
 
-@contextmanager
-def _through_onednn() -> Iterator[None]:
+def _through_onednn() -> AbstractContextManager[None]:
     """Torch hands float32 to oneDNN only with leave to round it to bfloat16, which most CPUs do not take."""
-    setting = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    before, setting.fp32_precision = setting.fp32_precision, "bf16"
-    try:
-        yield
-    finally:
-        setting.fp32_precision = before
+    return float32_precision(torch.backends.mkldnn.matmul, "bf16")  # type: ignore[attr-defined]
 
 
 @cache
