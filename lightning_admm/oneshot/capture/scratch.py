@@ -1,11 +1,9 @@
 """Tensors that wait on disk, so that memory grows with neither the depth nor the number of batches."""
 
-import itertools
 import shutil
 import tempfile
-import weakref
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,31 +12,31 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_admm.core.copies import rebuilt
 from lightning_admm.errors import SetupError
+from lightning_admm.oneshot.capture.spool import Spool
 
 _RESERVE = 0.5
 
 
 class Stored:
-    """A tensor in a file, which goes when this object does."""
+    """A tensor on disk, with its strides and whatever lies in their gaps. Its space goes with this object."""
 
-    def __init__(self, tensor: Tensor, path: Path) -> None:
-        copy = tensor.detach().to("cpu", copy=not tensor.is_contiguous())
-        self._path, self._device = path, tensor.device
-        self._like = torch.empty_like(copy, device="meta")
-        weakref.finalize(self, _remove, path)
-        path.write_bytes(copy.as_strided((copy.numel(),), (1,)).view(torch.uint8).numpy().data)
+    def __init__(self, tensor: Tensor, spool: Spool) -> None:
+        self.device, self._spool = tensor.device, spool
+        self._dtype, self._shape, self._strides = tensor.dtype, tensor.shape, tensor.stride()
+        last = sum((size - 1) * stride for size, stride in zip(self._shape, self._strides, strict=True))
+        memory = tensor.detach().as_strided((last + 1 if tensor.numel() else 0,), (1,))
+        self._extent = spool.write(memory.cpu().resolve_conj().resolve_neg().view(torch.uint8))
 
-    def load(self) -> Tensor:
-        """A copy that may be changed. On the CPU, only the pages that are used get read."""
-        like = self._like
-        if not like.numel():
-            return torch.empty_like(like, device=self._device)
-        flat = torch.from_file(str(self._path), shared=False, size=like.numel(), dtype=like.dtype)
-        return flat.as_strided(like.shape, like.stride()).to(self._device)
+    def load(self, device: torch.device | None = None) -> Tensor:
+        """A copy that may be changed, on its own device unless another is given."""
+        if not self._extent.size:
+            return torch.empty(self._shape, dtype=self._dtype, device=device or self.device)
+        memory = self._spool.read(self._extent).view(self._dtype)
+        return memory.to(device or self.device).as_strided(self._shape, self._strides)
 
 
 class StoredBatch:
-    """A copy of any object, with its tensors in files."""
+    """A copy of any object, with its tensors on disk."""
 
     def __init__(self, batch: Any, scratch: "Scratch") -> None:
         self._stored: dict[int, Stored] = {}
@@ -65,45 +63,53 @@ class StoredBatch:
         return rebuilt(self._frame, values)
 
 
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        path.unlink()
-
-
 def loaded(tree: Any) -> Any:
     """The inverse of `Scratch.store`."""
-    return tree_map_only(Stored, Stored.load, tree)
+    return tree.load() if isinstance(tree, Stored) else tree_map_only(Stored, Stored.load, tree)
+
+
+@contextmanager
+def _writing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SetupError(
+            f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. Use fewer batches, or set TMPDIR "
+            "to a folder with room for the batches and a copy of the weights."
+        ) from error
 
 
 class Scratch:
-    """A temporary folder, for use in a `with` block."""
+    """Temporary space on disk, for use in a `with` block."""
 
     def __enter__(self) -> "Scratch":
-        self._folder = tempfile.TemporaryDirectory(prefix="lightning-admm-", ignore_cleanup_errors=True)
-        self._numbers, self._reserve = itertools.count(), _RESERVE * self._free()
+        self._folder = tempfile.gettempdir()
+        with _writing():
+            self._spool = Spool()
+        self._reserve = _RESERVE * self._free()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._folder.cleanup()
+        self._spool.close()
 
     def _free(self) -> int:
-        return shutil.disk_usage(self._folder.name).free
+        return shutil.disk_usage(self._folder).free
 
     def has_room(self) -> bool:
         """Whether there is space for what only saves time."""
-        return self._free() > self._reserve
+        return (free := self._free()) > self._reserve or free + self._spool.unused() > self._reserve
 
-    def store(self, tree: Any) -> Any:
-        """A tensor, or containers of them, with each ordinary tensor moved to a file."""
-        try:
-            return tree_map_only(Tensor, self._store, tree)
-        except OSError as error:
-            raise SetupError(
-                f"Cannot write to {self._folder.name}: {error.strerror}. Use fewer batches, or set TMPDIR "
-                "to a folder with room for the batches and a copy of the weights."
-            ) from error
+    def store(self, tree: Any, *, same_strides: bool = False) -> Any:
+        """A tensor, or containers of them, with each ordinary tensor moved to disk.
 
-    def _store(self, tensor: Tensor) -> Stored | Tensor:
-        if tensor.layout != torch.strided or tensor.is_nested:
-            return tensor
-        return Stored(tensor, Path(self._folder.name, str(next(self._numbers))))
+        Without `same_strides`, a view with gaps or overlaps comes back without them.
+        """
+
+        def stored(tensor: Tensor) -> Stored | Tensor:
+            if tensor.layout != torch.strided or tensor.is_nested:
+                return tensor
+            is_kept = same_strides or tensor.is_contiguous()
+            return Stored(tensor if is_kept else tensor.detach().clone(), self._spool)
+
+        with _writing():
+            return tree_map_only(Tensor, stored, tree)
