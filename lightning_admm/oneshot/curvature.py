@@ -15,6 +15,7 @@ from lightning_admm.constraints.tensors import widen
 from lightning_admm.core.targets import Target
 from lightning_admm.errors import warn
 from lightning_admm.oneshot.capture.calibration import Calibration
+from lightning_admm.oneshot.capture.cudnn import differentiable_rnns
 from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.precision import fast_float32
 from lightning_admm.oneshot.capture.scratch import Stored, loaded
@@ -77,7 +78,8 @@ def _activations_on_disk(calibration: Calibration) -> Iterator[None]:
         nonlocal room
         if tensor.layout == torch.strided and (memory := tensor.untyped_storage()).data_ptr() not in held:
             if not tensor.is_cpu or memory.nbytes() > room:
-                return calibration.scratch.store(tensor)
+                # A backward kernel may count on strides, as efficient attention does on its mask's alignment.
+                return calibration.scratch.store(tensor, same_strides=True)
             room -= memory.nbytes()
             held.add(memory.data_ptr())
         return tensor.detach()
@@ -113,7 +115,7 @@ def _probe_gradients(
                 probe.backward(inputs=list(leaves.values()), retain_graph=True)
 
     for index in indices:
-        with _activations_on_disk(calibration):
+        with _activations_on_disk(calibration), differentiable_rnns(model):
             differentiate(index)
 
 
