@@ -202,7 +202,8 @@ class ConstraintCallback(Callback):
         if self._run.weights.are_in or not isinstance(loss, Tensor):
             return output
         included, self._penalties = [term for term in self._penalties if _depends_on(loss, term)], []
-        self._reporter.loss = loss.detach() - sum(t.detach() for t in included) if included else loss.detach()
+        own = loss.detach().clone()  # a CUDA graph writes each step's loss to the same memory
+        self._reporter.loss = own - sum(term.detach() for term in included) if included else own
         if (
             included
             or not module.automatic_optimization
