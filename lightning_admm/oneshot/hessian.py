@@ -65,6 +65,8 @@ class LayerProblem:
         some = slice(None, None, math.ceil(weights.shape[1] / _OUTPUTS_FOR_ERROR))
         part = replace(self, best=self.best[:, some])
         signal = part.error(0 * part.best)
+        if not math.isfinite(signal):
+            return math.nan
         return math.sqrt(max(part.error(weights[:, some]), 0) / signal) if signal > 0 else 0.0
 
 

@@ -1,13 +1,16 @@
 """Compress one weight: by ADMM where the batches reach it, and by projection where they do not."""
 
+import math
 import re
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from lightning_admm.constraints import Constraint
+from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import Lazy
 from lightning_admm.core.targets import Group, Target
+from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.scratch import Stored
 from lightning_admm.oneshot.problems import Problems
@@ -52,15 +55,36 @@ def compress_layer(
         # The weight is assigned last, as the problem may share the live weights' memory.
         solution = form.matrices(y if isinstance(y, Tensor) else y.dequantize())
         error, outlet = problem.relative_error(solution), calibration.outlets[target]
+        if not math.isfinite(error):
+            raise overflow(target)
         if (offset := calibration.offset(target)) is not None:
-            calibration.adjust(offset, offset + outlet.sign * problem.intercept(solution).to(offset.device))
-        calibration.assign(target, target.part(y) if isinstance(y, Tensor) else y)
+            shifted = offset + outlet.sign * problem.intercept(solution).to(offset.device)
+            if (offset.isfinite() & ~shifted.to(offset.dtype).isfinite()).any():
+                raise overflow(target)
+            calibration.adjust(offset, shifted)
+        assign(calibration, target, target.part(y) if isinstance(y, Tensor) else y)
         note = SCARCE if rows < problem.best.shape[2] else ""
         note = PARTLY if not counts.all() else NOISY if calibration.is_noisy(target) else note
     else:
-        calibration.assign(target, next(Group(constraint, [target]).quantize([target.x])))
+        assign(calibration, target, next(Group(constraint, [target]).quantize([target.x])))
         rows, error, note = 0, None, _reason(calibration, target)
     return LayerReport(target.name, _short(repr(constraint)), rows, error, density(target), note)
+
+
+def assign(calibration: Calibration, target: Target, weights: Weights) -> None:
+    """`Calibration.assign`, of weights that must be finite in the target's dtype."""
+    if not target.stored(weights).to(target.x.dtype).isfinite().all():
+        raise overflow(target)
+    calibration.assign(target, weights)
+
+
+def overflow(target: Target) -> SetupError:
+    """The error for a weight that floating point is too narrow to compress."""
+    return SetupError(
+        f"Compressing {target.name} overflows, as its weights of up to {float(target.x.abs().max()):.3g} or "
+        f"their products with its inputs are too large for {target.x.dtype}. Load weights from before the "
+        "training diverged, cast the model to a wider dtype, or map this weight to None."
+    )
 
 
 def density(target: Target) -> float:

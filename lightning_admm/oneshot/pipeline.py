@@ -1,8 +1,6 @@
 """Compress a trained model without training it."""
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,11 +10,12 @@ from torch import nn
 
 from lightning_admm.budget import bind
 from lightning_admm.constraints import ByteBudget, Width
-from lightning_admm.constraints.tensors import Layout
+from lightning_admm.constraints.tensors import Layout, widen
 from lightning_admm.core.calls import check_model, evaluating
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.patterns import Constraints, as_rules, listing, resolve
 from lightning_admm.core.randomness import same_random_state
+from lightning_admm.core.settings import eager
 from lightning_admm.core.targets import Group, Target
 from lightning_admm.errors import SetupError, check_choice, warn
 from lightning_admm.oneshot import layers
@@ -103,13 +102,11 @@ def _calibrated(
     progress: bool,
 ) -> CompressionReport:
     is_inference = any(parameter.is_inference() for parameter in model.parameters())
-    # Compiled modules run as written. Without the compiler loaded, there are none.
-    eager = torch.compiler.set_stance if "torch._dynamo" in sys.modules else nullcontext
     stage = DeviceStage(model, device)
     with (
         torch.inference_mode(is_inference),
-        eager("force_eager"),
-        same_random_state(stage.device or torch.device("cpu")),
+        eager(),
+        same_random_state(*stage.devices),
         evaluating(model),
         Scratch() as scratch,
         stage.hosting(),
@@ -117,7 +114,8 @@ def _calibrated(
         calls = Calls(model, batches, scratch, stage)
         try:
             calibrate = partial(Calibration, model, calls, scratch=scratch)
-            return _all_or_nothing(*prepare(calibrate), effort, progress)
+            with stage.without_autocast():
+                return _all_or_nothing(*prepare(calibrate), effort, progress)
         except Exception as error:
             if not isinstance(error, SetupError | Warning | MemoryError | torch.OutOfMemoryError):
                 stage.clear()
@@ -140,8 +138,7 @@ def _prepared(
 
     groups = resolve(model, constraints, frozen=True, input_axes=input_axes, observe=observe)
     targets = [target for group in groups for target in group.targets]
-    if broken := [target.name for target in targets if not target.x.isfinite().all()]:
-        raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
+    _check_weights(targets)
     is_same = made and set(made[0].targets) == set(targets)
     calibration = made[0] if is_same else calibrate(targets)
     if any(isinstance(group.constraint, ByteBudget) for group in groups):  # it counts on those that pack
@@ -149,6 +146,14 @@ def _prepared(
             key: x for key, x in calibration.vectors.items() if encode(x.detach().cpu().contiguous()) is None
         }
     return calibration, bind(model, groups, settled=True)
+
+
+def _check_weights(targets: Sequence[Target]) -> None:
+    doubtful = [target for target in targets if not widen(target.x).square().sum().isfinite()]
+    if broken := [target.name for target in doubtful if not target.x.isfinite().all()]:
+        raise SetupError(f"{listing(broken)} holds NaN or infinity. Load sound weights first.")
+    if doubtful:
+        raise layers.overflow(doubtful[0])
 
 
 def _all_or_nothing(
@@ -182,7 +187,7 @@ def _compress(
         rows[target] = layers.compress_layer(problems, target, allocations[target](target), gains, samples)
     for group in groups:
         for target, weights in corrections(group, weighed):
-            calibration.assign(target, weights)
+            layers.assign(calibration, target, weights)
             note = f"then projected to meet {group.constraint}"
             rows[target] = replace(rows[target], density=layers.density(target), note=note)
     return CompressionReport(rows.values())

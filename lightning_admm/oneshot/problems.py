@@ -34,7 +34,10 @@ class Problems:
             self._gather(target)
         hessian = self._waiting.pop(target)
         if not hessian.diagonal().sum().isfinite():
-            raise SetupError(f"The inputs of {target.name} are too large to square. Normalize the batches.")
+            raise SetupError(
+                f"The inputs of {target.name} are too large to square. Normalize the batches, and look for "
+                "huge weights in the layers before this one."
+            )
         if not hessian.diagonal().any():
             return None
         damping, shrinkage = _IF_HARSH if harsh else (DAMPING, SHRINKAGE)

@@ -4,7 +4,7 @@ The model is never moved. A function that meets tensors on both devices gets cop
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lightning_admm.core.calls import device_of
+from lightning_admm.core.calls import device_of, devices_of, fresh_casts
 from lightning_admm.errors import SetupError
 
 # These want their lengths on the CPU.
@@ -52,11 +52,15 @@ class DeviceStage(TorchFunctionMode):
 
     Attributes:
         device: Where the batches go.
+        devices: That device, and those of the model's parameters.
     """
 
     def __init__(self, model: nn.Module, device: torch.device | str | int | None = None) -> None:
         super().__init__()
         self.device = device_of(model) if device is None else _checked(model, device)
+        self.devices = devices_of(model) | {self.device or torch.device("cpu")}
+        kinds = filter(torch.amp.is_autocast_available, {"cpu", *(each.type for each in self.devices)})
+        self._autocast = list(filter(torch.is_autocast_enabled, kinds))
         tensors = [*model.parameters(), *model.buffers()]
         self._away = {id(x) for x in tensors if device is not None and x.device != self.device}
         self._blocks = blocks_of(model)
@@ -70,12 +74,24 @@ class DeviceStage(TorchFunctionMode):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Around a pass of the model."""
+        """Around a pass of the model, which runs under any autocast that the stage was made in."""
         self._is_running = True
         try:
-            yield
+            with self._switched_autocast(enabled=True), fresh_casts():
+                yield
         finally:
             self._is_running = False
+
+    def without_autocast(self) -> AbstractContextManager[None]:
+        """Around the sums and the solver, which half precision would spoil."""
+        return self._switched_autocast(enabled=False)
+
+    @contextmanager
+    def _switched_autocast(self, *, enabled: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            for kind in self._autocast:
+                stack.enter_context(torch.autocast(kind, enabled=enabled))
+            yield
 
     def bring(self, tensor: Tensor) -> Tensor:
         """The tensor where the work happens."""
