@@ -17,14 +17,22 @@ from lightning_admm.oneshot.capture.stage import DeviceStage
 
 MOST_BATCHES = 4096
 
+Slot = tuple[int, int]
+"""What tells one input from another in every batch: its place among the float tensors, and its rank."""
+
 
 class Calls(Sequence[Call]):
-    """The model's arguments for each batch. They wait on disk, and each look at one gives a new copy."""
+    """The model's arguments for each batch. They wait on disk, and each look at one gives a new copy.
+
+    Attributes:
+        limits: For a batch's index and one of its inputs, the magnitude to which that is clipped.
+    """
 
     def __init__(self, model: nn.Module, batches: Any, scratch: Scratch, stage: DeviceStage) -> None:
         self._model, self.stage = model, stage
         self._batches = _stored(batches, scratch)
         self._readings: list[Reading] = []
+        self.limits: dict[tuple[int, Slot], float] = {}
         known: dict[str, Reading] = {}
         for index, stored in enumerate(self._batches):
             if (form := outline(batch := stored.load())) not in known:
@@ -39,7 +47,18 @@ class Calls(Sequence[Call]):
         return len(self._batches)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._readings[index](self._batches[index].load(self.stage.device))
+        return self._call(index, self.stage.device)
+
+    def floats(self, index: int) -> dict[Slot, Tensor]:
+        """A batch's floating-point inputs, on the CPU."""
+        return _floats(self._call(index, None))
+
+    def _call(self, index: int, device: torch.device | None) -> Call:
+        call = self._readings[index](self._batches[index].load(device))
+        for slot, x in _floats(call).items() if self.limits else ():
+            if limit := self.limits.get((index, slot)):
+                x.clamp_(-limit, limit)
+        return call
 
     def check(self) -> None:
         """Refuse a batch that does not fit. Only those whose reading was in doubt have been tried."""
@@ -53,6 +72,12 @@ class Calls(Sequence[Call]):
                 return reading_of(self._model, batch, self.stage.device)
         except SetupError as error:
             raise SetupError(f"{error} This is batch {index}.") from error.__cause__
+
+
+def _floats(call: Call) -> dict[Slot, Tensor]:
+    ordinary = (x for x in tensors_in(call) if x.layout == torch.strided and not x.is_nested)
+    floats = (x for x in ordinary if x.is_floating_point())
+    return {(place, x.ndim): x for place, x in enumerate(floats) if x.numel()}
 
 
 def _only_reading(model: nn.Module, batch: Any) -> Reading | None:

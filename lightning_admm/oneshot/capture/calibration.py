@@ -22,7 +22,9 @@ from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
 from lightning_admm.oneshot.capture.batches import Calls
 from lightning_admm.oneshot.capture.cache import OutputCache
+from lightning_admm.oneshot.capture.deferral import Deferral
 from lightning_admm.oneshot.capture.outlets import Follower, Outlet
+from lightning_admm.oneshot.capture.outliers import clip_outliers
 from lightning_admm.oneshot.capture.padding import Padding
 from lightning_admm.oneshot.capture.repeats import Noise, Sample
 from lightning_admm.oneshot.capture.scratch import Scratch, Stored
@@ -125,7 +127,7 @@ class Calibration:
         """The outputs for a batch. The global generators give the same numbers each time."""
         with torch._C.DisableTorchFunction():
             args, kwargs = self.calls[index]
-            seed_all(index, self.calls.stage.device or torch.device("cpu"))
+            seed_all(index, *self.calls.stage.devices)
         with self.calls.stage.running():
             return (self.model if model is None else model)(*args, **kwargs)
 
@@ -161,6 +163,7 @@ class Calibration:
 
         for index in range(len(self.calls)):
             self.padding(index)
+        clip_outliers(self.calls, self._energies)
         index = 0
         follower = Follower(
             targets, note, joined=lambda target, total: self._samples[target].note_stream(total())
@@ -189,6 +192,20 @@ class Calibration:
         # Batches with other arguments than the first may take other paths.
         is_uniform = cache(lambda: all(self._kind(i) == self._kind(0) for i in range(1, len(self.calls))))
         self._siblings.finish(lambda target: self._is_simple(target) and is_uniform())
+
+    def _energies(self, index: int) -> dict[Target, float]:
+        """For each target, the sum of the squares of the real rows that a batch sends it."""
+        padding, numbers, energies = self.padding(index), Counter[Target](), dict[Target, float]()
+
+        def note(target: Target, uses: Sequence[Use]) -> None:
+            for use, x in ((use, use.inputs) for use in uses if use.inputs is not None):
+                rows = _real_rows(x, padding.real_rows(target, numbers[target], use), use)
+                energies[target] = energies.get(target, 0) + float(widen(rows).square().sum())
+                numbers[target] += 1
+
+        with padding.marking(), Watch(self.targets, note):
+            self.run(index)
+        return energies
 
     def _is_simple(self, target: Target) -> bool:
         """Whether a target is one matrix with one use, whose outputs join no residual stream."""
@@ -357,7 +374,9 @@ class Calibration:
         self._drop_module_caches()
         given = [target], note, self._dense if dense else None
         watch = Follower(*given, joined) if is_followed else Watch(*given)
-        with suppress(_Seen), padding.marking(), self.cache.playing((index, dense), settled=dense), watch:
+        deferral = Deferral(self.calls.stage.device)
+        replay = self.cache.playing((index, dense), deferral, settled=dense)
+        with suppress(_Seen), padding.marking(), replay, watch, deferral.moving():
             self.run(index)
         if is_unchecked:
             raise RuntimeError("A module that was skipped does more than return its outputs.")

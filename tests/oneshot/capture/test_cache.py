@@ -81,3 +81,52 @@ def test_work_is_linear_and_memory_flat_in_depth_and_batches(monkeypatch):
         compress(model, (torch.randn(64, 32) for _ in range(count)), NofM())
         assert max(calls.values()) <= 1 + 4 * count
     assert held[1] - held[0] < 32 * 32 * 4
+
+
+def test_a_flat_sequential_calls_its_modules_a_number_of_times_that_is_linear_in_its_depth():
+    calls = []
+
+    class Counted(nn.Tanh):
+        def __call__(self, x):
+            calls[-1] += 1
+            return super().__call__(x)
+
+    for depth in 2, 4, 6:
+        calls.append(0)
+        model = nn.Sequential(*(part for _ in range(depth) for part in (nn.Linear(4, 4), Counted())))
+        compress(model, [torch.randn(8, 4)], Binary())
+    assert calls[2] - calls[1] == calls[1] - calls[0] <= 2 * 5
+
+
+def hooked(a, b, c, d):
+    """A hook hands the first layer's outputs to the last."""
+    seen = {}
+    a.register_forward_hook(lambda module, args, y: seen.update(y=y))
+    d.register_forward_pre_hook(lambda module, args: args[0] + seen["y"])
+    return nn.Sequential(nn.Tanh(), a, b, c, d)
+
+
+class Twice(nn.Sequential):
+    """On a short batch, its child runs a second time."""
+
+    def forward(self, x):
+        return self[0](x) if len(x) == 32 else self[0](self[0](x))
+
+
+CHAINS = {
+    "a shared activation": lambda a, b, c, d: nn.Sequential(a, act := nn.ReLU(True), b, act, c, act, d),
+    "a shared layer": lambda a, b, c, d: nn.Sequential(a, b, nn.Tanh(), a, c, d),
+    "nested": lambda a, b, c, d: nn.Sequential(nn.Sequential(a, nn.Tanh(), b), nn.Sequential(c, d)),
+    "hooks": hooked,
+    "called again": lambda a, b, c, d: nn.Sequential(Twice(nn.Sequential(a, b, c)), d),
+}
+
+
+@pytest.mark.parametrize("kind", CHAINS)
+def test_going_on_from_the_middle_of_a_sequential_changes_no_bit(kind, monkeypatch):
+    linears, batches = [nn.Linear(12, 12) for _ in range(4)], correlated(48, 12).split(32)
+    resumed, whole = (CHAINS[kind](*copy.deepcopy(linears)) for _ in range(2))
+    compress(resumed, batches, Binary())
+    monkeypatch.setattr(OutputCache, "advance", lambda *_: None)
+    compress(whole, batches, Binary())
+    assert same_state(resumed, whole)
