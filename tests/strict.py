@@ -8,11 +8,13 @@
 The stand-in is `cpu:0`. Inside the block, a tensor that was moved there or derives from one that was
 reports that device, until it goes back with `.cpu()`. Work on other tensors is the host's, and is free.
 The mark lies on the storage and outlasts the block. `Strict("cuda")` watches a real device instead.
+
+It has a random generator of its own, and the habits of CUDA's kernels that `tests/kernels.py` lists.
 """
 
 import weakref
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 import torch
@@ -22,6 +24,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from lightning_admm.core import randomness
+from tests import kernels
 from tests.operators import objection
 
 STAND_IN = torch.device("cpu", 0)
@@ -111,6 +115,7 @@ class Strict(TorchDispatchMode):
         self.calls, self.views, self.reads = Counter(), Counter(), Counter()
         self.held = self.peak = 0
         self._exits, self._moving_to = [], None
+        self._generator = torch.Generator().manual_seed(torch.initial_seed() + 1)
 
     def clear(self):
         """Count from here."""
@@ -124,12 +129,44 @@ class Strict(TorchDispatchMode):
             for name, replacement in self._replacements().items():
                 stack.enter_context(patch.object(Tensor, name, replacement))
             stack.enter_context(_Factories(self._mark))
+            if self.device == STAND_IN:
+                stack.enter_context(kernels.like_cuda(on_device))
+                stack.enter_context(self._generator_in_reach())
         self._exits.append(stack)
         return super().__enter__()
 
     def __exit__(self, *error):
         super().__exit__(*error)
         self._exits.pop().close()
+
+    def _generator_in_reach(self):
+        """Torch has no module for the stand-in's generator, so that of MPS lends its name."""
+        stack, backend, generator = ExitStack(), randomness._backend, self._generator
+        stack.enter_context(
+            patch.object(randomness, "_backend", lambda d: "mps" if d == STAND_IN else backend(d))
+        )
+        stack.enter_context(patch.object(torch.mps, "get_rng_state", lambda _: generator.get_state()))
+        stack.enter_context(patch.object(torch.mps, "set_rng_state", lambda s, _: generator.set_state(s)))
+        return stack
+
+    @contextmanager
+    def _drawing_there(self):
+        host = torch.get_rng_state()
+        torch.set_rng_state(self._generator.get_state())
+        try:
+            yield
+        finally:
+            self._generator.set_state(torch.get_rng_state())
+            torch.set_rng_state(host)
+
+    def _run(self, func, args, kwargs):
+        is_there = kwargs.get("device") == STAND_IN or any(map(on_device, _tensors(args)))
+        if self.device != STAND_IN or not is_there:
+            return func(*args, **kwargs)
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            with self._drawing_there():
+                return func(*args, **kwargs)
+        return func(*kernels.rounded(func, args), **kwargs)
 
     def _replacements(self):
         """For the methods that never reach the dispatcher with a tensor on the CPU."""
@@ -195,7 +232,7 @@ class Strict(TorchDispatchMode):
                 if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                     return result
         with torch._C.DisableTorchFunction():
-            result = func(*args, **kwargs)
+            result = self._run(func, args, kwargs)
             self._note(func, args, kwargs, result)
         return result
 
@@ -234,7 +271,8 @@ class Strict(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if name in self.allow:
             return
-        if reason := objection(func, args, kwargs, there):
+        reason = objection(func, args, kwargs, there)
+        if reason := reason or (self.device == STAND_IN and kernels.misalignment(func, kwargs)):
             raise RefusedError(f"{func}: {reason}.")
         if name in ("copy_", "_foreach_copy_", "_to_copy"):
             return

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.kernels import graphed
 from tests.strict import STAND_IN, RefusedError, Strict, on_device
 
 REFUSED = {
@@ -77,3 +78,45 @@ def test_a_plain_step_stays_on_the_device_and_reads_nothing():
         assert strict.calls["convolution_backward"] == 1
         assert not strict.reads
         assert not any(map(on_device, model.cpu().state_dict().values()))
+
+
+@pytest.mark.parametrize("draw", [torch.randn_like, lambda x: torch.rand(3, device=x.device)])
+def test_the_device_has_a_generator_of_its_own(draw):
+    with Strict() as strict:
+        x, draws = torch.ones(3).to(strict.device), []
+        for _ in range(2):
+            host = torch.default_generator.manual_seed(0).get_state()
+            draws.append(draw(x).tolist())
+            assert torch.equal(torch.get_rng_state(), host)
+    assert draws[0] != draws[1]
+
+
+def test_attention_needs_the_mask_that_it_saved():
+    with Strict() as strict:
+        x = torch.randn(2, 2, 5, 8).to(strict.device).requires_grad_()
+        mask = torch.ones(5, 5, dtype=torch.bool).tril().to(strict.device)
+        nn.functional.scaled_dot_product_attention(x, x, x, mask).sum().backward()
+        with torch.autograd.graph.saved_tensors_hooks(torch.Tensor.contiguous, lambda saved: saved):
+            total = nn.functional.scaled_dot_product_attention(x, x, x, mask).sum()
+        with pytest.raises(RefusedError, match="not correctly aligned"):
+            total.backward()
+
+
+def test_a_recurrent_layer_has_no_backward_pass_in_evaluation_mode():
+    with Strict() as strict:
+        layer, x = nn.GRU(2, 2).to(strict.device), torch.ones(3, 2).to(strict.device)
+        layer(x)[0].sum().backward()
+        with pytest.raises(RuntimeError, match="only be called in training mode"):
+            layer.eval()(x)[0].sum().backward()
+
+
+def test_a_convolution_keeps_ten_bits_of_its_factors():
+    with Strict() as strict:
+        x = torch.tensor([[[1 + 2**-10, 1 + 2**-12]]]).to(strict.device)
+        assert torch.conv1d(x, torch.ones_like(x[..., :1])).tolist() == [[[1 + 2**-10, 1]]]
+
+
+def test_a_graph_overwrites_its_last_result():
+    double = graphed(lambda x: 2 * x)
+    first = double(torch.tensor(1.0))
+    assert double(torch.tensor(2.0)) == first == 4
