@@ -27,7 +27,8 @@ def like_cuda(on_device):
         """cuDNN moves the weights into one new buffer."""
         for weight in layer._flat_weights if torch.backends.cudnn.enabled else ():
             if weight is not None and on_device(weight):
-                weight.data = weight.detach().clone()
+                with torch._C.DisableTorchFunction():
+                    weight.data = weight.detach().clone()
 
     stack.enter_context(patch.object(functional, "scaled_dot_product_attention", attention))
     stack.enter_context(patch.object(nn.RNNBase, "flatten_parameters", flatten_parameters))
