@@ -4,7 +4,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test test-device lint docs install
+.PHONY: demo test test-device benchmark-gpu lint docs install
 
 demo: $(INSTALLED)
 	$(BIN)/lightning-admm fit --config digits-binary
@@ -14,6 +14,9 @@ test: $(INSTALLED)
 
 test-device: $(INSTALLED)
 	$(BIN)/python -m pytest -m device --device=$(DEVICE)
+
+benchmark-gpu: $(INSTALLED)
+	$(BIN)/python -m benchmarks.gpu
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
