@@ -159,9 +159,10 @@ def _check_weights(targets: Sequence[Target]) -> None:
 def _all_or_nothing(
     calibration: Calibration, groups: Sequence[Group], effort: str, progress: bool
 ) -> CompressionReport:
+    were_zero = {target.name for target in calibration.targets if not target.x.any()}
     try:
         report = _compress(calibration, groups, effort, progress)
-        _warn_about(report)
+        _warn_about([row for row in report if row.density or row.name not in were_zero])
         _warn_about_adapters(calibration)
     except BaseException:
         calibration.restore()

@@ -10,7 +10,7 @@ import torch
 from lightning import LightningModule
 from torch import nn
 
-from lightning_admm import ADMMWarning, Binary, ByteBudget, Joint, NofM, Sparse, Uniform, compress
+from lightning_admm import ADMMWarning, Binary, ByteBudget, Joint, NofM, Sparse, Ternary, Uniform, compress
 from lightning_admm.core.provenance import matching_codes
 from lightning_admm.errors import SetupError
 from tests.cases import is_feasible
@@ -161,3 +161,10 @@ def test_a_grid_that_decodes_in_its_own_way_keeps_doing_so():
 
     compress(model := mlp(12, 4), [correlated(64, 12)], Shifted(scale=None))
     assert set(model[0].weight.flatten().tolist()) == {-0.5, 1.5}
+
+
+@pytest.mark.filterwarnings("error::lightning_admm.ADMMWarning")
+def test_an_unused_weight_that_was_zero_raises_no_alarm():
+    (model := mlp(12, 4)).mask_token = nn.Parameter(torch.zeros(1, 12))
+    compress(model, [correlated(64, 12)], Ternary())
+    assert not model.mask_token.any()

@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,8 +15,9 @@ from torch.utils._pytree import tree_flatten
 from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.tensors import Layout, widen
 from lightning_admm.core.modes import adapters_in, holders_in, set_modes
+from lightning_admm.core.provenance import codes_by_name, give_codes, matching_codes
 from lightning_admm.core.randomness import seed_all
-from lightning_admm.core.targets import Target, known_grids
+from lightning_admm.core.targets import Target
 from lightning_admm.errors import SetupError
 from lightning_admm.oneshot.capture.axes import form_of, groups_fed, layout_of
 from lightning_admm.oneshot.capture.batches import Calls
@@ -110,7 +110,7 @@ class Calibration:
         self._adjusted: list[Tensor] = []
         self.vectors: dict[int, Tensor] = {}
         self.outlets: dict[Target, Outlet] = {}
-        self._grids = known_grids()
+        self._codes = codes_by_name(model)
         self._products: Counter[Target] = Counter()
         self._fingerprints: dict[Target, float] = {}
         self._samples: dict[Target, Sample] = {}
@@ -178,11 +178,12 @@ class Calibration:
         self.layouts = {target: layout_of(target, uses) for target, uses in products.items()}
         self.forms = {target: form for target, uses in products.items() if (form := form_of(target, uses))}
         taken = {id(target.parameter) for target in targets}
+        on_grids = matching_codes(self.model)
         self.vectors = {
             id(x): x
             for x in self.model.state_dict(keep_vars=True).values()
             if isinstance(x, Tensor) and x.ndim == 1 and x.is_floating_point()
-            if id(x) not in taken and x.data_ptr() not in self._grids
+            if id(x) not in taken and x not in on_grids
         }
         outlets = follower.outlets()
         self.outlets = {
@@ -261,10 +262,8 @@ class Calibration:
         for tensor in self._adjusted:
             tensor.detach().copy_(self._dense[id(tensor)].load())
         for target in self._changed:
-            if grid := self._grids.get(target.parameter.data_ptr()):
-                with suppress(RuntimeError):  # the codes are from before the weight changed its shape
-                    replace(target, layout=grid[0]).assign(grid[1])
             target.assign(self._dense[id(target.parameter)].load())
+        give_codes(self.model, self._codes)
 
     def gather(self, target: Target, summarize: Callable[[Iterator[Rows]], _T]) -> _T:
         """A summary of the rows that reach a target in `forms`. Targets take their turns in `order`."""
