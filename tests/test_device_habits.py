@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn.utils.rnn import PackedSequence
 
-from lightning_admm import ADMM, ADMMWarning, Binary, Int, Sparse, compress
+from lightning_admm import ADMM, ADMMWarning, Binary, Int, Sparse, compress, export_onnx
 from lightning_admm.core.calls import evaluating
 from lightning_admm.core.settings import exact_float32
 from lightning_admm.export.onnx.runtime import is_close
@@ -156,3 +156,11 @@ def test_a_model_that_needs_autocast_gets_it_and_no_cast_outlasts_its_weight():
         compress(model, [x], Binary())
         assert torch.equal(model(x), uncached(x))
     assert same_state(model, uncached)
+
+
+def test_export_onnx_takes_no_rounding_of_the_device_for_a_mismatch(strict):
+    layer, x = nn.Conv2d(64, 64, 3, bias=False), 100 + torch.randn(8, 64, 8, 8)
+    signs = torch.randn(64, 32, 3, 3).sign()
+    layer.weight.data = torch.cat([signs, -signs], 1)  # the inputs' mean cancels, and its rounding does not
+    with strict:
+        export_onnx(layer.to(strict.device), x, "net.onnx")

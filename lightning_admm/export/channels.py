@@ -12,6 +12,7 @@ from lightning_admm.core.calls import check_model, evaluating, inputs_of
 from lightning_admm.core.copies import copied, tensors_in
 from lightning_admm.core.modes import adapters_in, modes_of, set_modes
 from lightning_admm.core.randomness import same_random_state
+from lightning_admm.core.settings import eager
 from lightning_admm.errors import SetupError, warn
 from lightning_admm.width import graph, layers
 from lightning_admm.width.bound import explained
@@ -40,7 +41,7 @@ def remove_channels(model: _Model, example: Any) -> _Model:
     """
     graph.check_installed()
     check_model(model, "remove_channels")
-    with torch.inference_mode(False), torch.compiler.set_stance("force_eager"):
+    with torch.inference_mode(False), eager():
         # A tensor that a step has left in an attribute cannot be copied with its graph.
         left = (v for layer in model.modules() for v in vars(layer).values() if isinstance(v, Tensor))
         narrow = copy.deepcopy(model, {id(v): v.detach().clone() for v in left if not v.is_leaf})

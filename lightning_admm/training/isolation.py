@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor, nn
 
 from lightning_admm.core import codes, shards
 from lightning_admm.core.copies import copied
 from lightning_admm.core.randomness import same_random_state
+from lightning_admm.core.settings import eager
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def isolated(model: nn.Module, exempt: Iterable[Tensor] = ()) -> Iterator[None]:
         _same_tensors(model, exempt),
         _same_attributes(model),
         same_random_state(next(model.parameters()).device),
-        torch.compiler.set_stance("force_eager"),
+        eager(),
     ):
         yield
 

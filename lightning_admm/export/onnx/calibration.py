@@ -6,6 +6,7 @@ import onnx_ir as ir
 from torch import Tensor, nn
 
 from lightning_admm.core.readings import Call
+from lightning_admm.core.settings import exact_float32
 from lightning_admm.errors import SetupError
 from lightning_admm.export.onnx.inputs import Input, Place, placed, placed_inputs
 from lightning_admm.export.onnx.runtime import Agreement, Runner
@@ -64,7 +65,8 @@ class Batches:
         agreement = Agreement()
         for index in self._indices("Comparing outputs"):
             args, kwargs = self._calls[index]
-            expected = placed(without_cache(self._model(*args, **kwargs))).values()
+            with exact_float32():
+                expected = placed(without_cache(self._model(*args, **kwargs))).values()
             both = run(feed := self._feed(index)), [tensor.cpu() for tensor in expected]
             agreement.add(*(unpadded(outputs, self._slots, feed) for outputs in both))
         return agreement

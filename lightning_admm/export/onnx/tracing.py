@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_flatten, tree_is_leaf, tree_leaves, tree_ma
 from lightning_admm.core.calls import device_of
 from lightning_admm.core.copies import copied, rebuilt, tensors_in
 from lightning_admm.core.readings import Call
+from lightning_admm.core.settings import exact_float32
 from lightning_admm.errors import SetupError
 from lightning_admm.export.onnx.graph import WITH_INT4
 from lightning_admm.export.onnx.inputs import Input, key_names, placed, placed_inputs
@@ -91,7 +92,8 @@ def traced(model: nn.Module, call: Call, inputs: list[Input]) -> Traced:
     keywords = set(call[1])
     root, call, inputs = _traceable(model, call, inputs)
     args, kwargs = copied(call, device_of(model))
-    expected = placed(without_cache(outputs := root(*args, **kwargs)))
+    with exact_float32():
+        expected = placed(without_cache(outputs := root(*args, **kwargs)))
     is_plain = _is_plain(outputs)
     with nullcontext() if is_plain else model.register_forward_hook(lambda *given: without_cache(given[2])):
         graph = _exported(root, copied(call, device_of(model)), inputs, type(model).__name__)
