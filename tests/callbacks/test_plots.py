@@ -123,7 +123,7 @@ def test_mistakes_are_refused_before_the_first_step():
     for callbacks, message in [
         ([Plots()], "without an ADMM callback"),
         ([ADMM(Binary()), Plots("taken")], "is a file"),
-        ([ADMM(Binary()), Plots("nowhere://bucket")], "does not know"),
+        ([ADMM(Binary()), Plots("nowhere://bucket")], "Protocol not known"),
         ([ADMM(Binary()), Plots(tensors="head.*")], r"Choose among net\.0\.weight"),
     ]:
         with pytest.raises(SetupError, match=message):

@@ -36,7 +36,7 @@ def test_the_best_checkpoint_of_a_store_is_packed_beside_it(store, cache):
 @pytest.mark.parametrize("url", ["nowhere://b/x", "absent://b/x"])
 def test_a_protocol_that_cannot_work_is_refused_before_the_first_step(store, url):
     for callback in (PackedExport(url), Plots(url), Pretraining(1, save_to=url)):
-        with pytest.raises(SetupError, match=r"does not know|Install absentfs"):
+        with pytest.raises(SetupError, match=r"Protocol not known|Install absentfs"):
             fit(module := Net(), ADMM(Binary()), callback)
         assert module.trainer.global_step == 0
 
