@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 from PIL import Image, ImageOps
 
@@ -10,6 +11,8 @@ from lightning_admm.errors import SetupError, warn
 
 SUFFIXES = (".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 _UNREADABLE = (".avif", ".heic", ".heif", ".jxl")
+# These modes do not say which value is white. It is taken to be the first that no pixel exceeds.
+_WHITES = {"F": [1, 255], "I": [255, 65535]}
 
 
 def class_folders(folder: Path) -> list[str]:
@@ -40,13 +43,23 @@ def open_rgb(path: str) -> Image.Image:
     try:
         with Image.open(path) as stored:
             image = ImageOps.exif_transpose(stored)
-        if image.mode.startswith("I;16"):
-            image = image.convert("I").point(lambda value: value / 257)
+        if image.mode.startswith(("I", "F")):
+            image = _in_eight_bits(image)
         if image.has_transparency_data:
             image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
         return image.convert("RGB")
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise SetupError(f"The image {path} cannot be read ({error}). Replace it or remove it.") from error
+
+
+def _in_eight_bits(image: Image.Image) -> Image.Image:
+    """Pillow's own conversion would clip 16-bit levels to white, and floats to black."""
+    floats, whites = image.convert("F"), _WHITES.get(image.mode, [65535])
+    darkest, brightest = cast("tuple[float, float]", floats.getextrema())
+    if not 0 <= darkest <= brightest <= whites[-1]:
+        raise ValueError(f"its values run from {darkest} to {brightest}, and not from 0 to {whites[-1]}")
+    white = next(white for white in whites if brightest <= white)
+    return floats.point(lambda value: value * (255 / white) + 0.5).convert("L")
 
 
 def _is_visible(name: str) -> bool:

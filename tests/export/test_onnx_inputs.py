@@ -1,5 +1,7 @@
 """The names and the free axes of a file's inputs and outputs."""
 
+import re
+
 import onnxruntime
 import pytest
 import torch
@@ -7,7 +9,7 @@ import transformers as hf
 from torch import nn
 from torch.export import Dim
 
-from lightning_admm import Int, export_onnx
+from lightning_admm import ADMMWarning, Int, export_onnx
 from lightning_admm.errors import SetupError
 from tests.export.files import run, run_all
 from tests.oneshot.nets import projected
@@ -91,3 +93,22 @@ def test_what_a_padded_position_gives_is_not_compared(recwarn):
     example = {"x": torch.randn(2, 3, 4), "attention_mask": torch.tensor([[0, 1, 1], [1, 1, 1]])}
     export_onnx(Padded(4, 4), example, "net.onnx")
     assert not [w for w in recwarn if "not PyTorch's" in str(w.message)]
+
+
+class Branching(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(16, 32)
+
+    def forward(self, x):
+        batch, length = x.shape[:2]
+        return self.layer(x) * (2 if length > 16 else 1) * (3 if length < 4 else 1) + (1 if batch % 2 else 0)
+
+
+def test_a_decision_on_a_length_is_named():
+    with pytest.warns(ADMMWarning, match="only the branch") as heard:
+        export_onnx(
+            projected(Branching(), Int(4)), torch.randn(2, 8, 16), "net.onnx", dynamic_shapes={"x": {1: "n"}}
+        )
+    found = re.findall(r"axis (\d) of x has the length (\d+)", str(heard.pop(ADMMWarning).message))
+    assert found == [("0", "1"), ("0", "3"), ("1", "3"), ("1", "17")]

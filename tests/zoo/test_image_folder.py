@@ -66,3 +66,17 @@ def test_folders_without_classes_or_images_are_refused(tmp_path):
     write_images(tmp_path, count=0)
     with pytest.raises(SetupError, match="cat holds no image"):
         prepared(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "grey"), [("a.pgm", "I;16", 25700), ("a.tif", "I", 25700), ("a.tif", "F", 100 / 255)]
+)
+def test_deep_grey_images_keep_their_brightness(name, mode, grey):
+    Image.new(mode, (2, 2), grey).save(name)
+    assert open_rgb(name).getpixel((0, 0)) == (100, 100, 100)
+
+
+def test_floats_of_an_unknown_range_are_refused():
+    Image.new("F", (2, 2), -300.0).save("scan.tif")
+    with pytest.raises(SetupError, match=r"scan\.tif.*values run from -300"):
+        open_rgb("scan.tif")

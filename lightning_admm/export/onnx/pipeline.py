@@ -30,7 +30,8 @@ def export_onnx(
     """Write the model in evaluation mode as one ONNX file, for ONNX Runtime's integer kernels.
 
     Weights on a grid stay packed. Those that no kernel runs faster are unpacked once, at load.
-    ONNX Runtime runs the example, and a warning says if its outputs are not PyTorch's.
+    ONNX Runtime runs the example, also at a few other lengths of its free axes, and a warning says if its
+    outputs are not PyTorch's.
     The file appears whole or not at all.
 
     That check skips positions that a padding mask hides, and where activations are rounded it allows 20% of

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -20,17 +20,28 @@ from lightning_admm.core.settings import exact_float32
 from lightning_admm.errors import SetupError
 from lightning_admm.export.onnx.graph import WITH_INT4
 from lightning_admm.export.onnx.inputs import Input, key_names, placed, placed_inputs
+from lightning_admm.export.onnx.lengths import Trial, trials_for
 
 _LARGEST_FOLDED = 4096
 
 
 class Traced(NamedTuple):
-    """A graph, its inputs in order, the module's outputs for their examples, and its parameters by name."""
+    """A graph, and what it is checked against.
+
+    Attributes:
+        inputs: The graph's inputs, in order.
+        expected: The module's outputs for their examples.
+        parameters: The module's, by their names in the graph.
+        trials: Other lengths of the free axes that are worth a check.
+        module: Gives the module's outputs for any inputs of the graph.
+    """
 
     graph: ir.Model
     inputs: list[Input]
     expected: list[Tensor]
     parameters: dict[str, nn.Parameter]
+    trials: list[Trial]
+    module: Callable[[list[Tensor]], list[Tensor]]
 
 
 class _OfTensors(nn.Module):
@@ -91,20 +102,28 @@ def traced(model: nn.Module, call: Call, inputs: list[Input]) -> Traced:
     """Trace a model that is in evaluation mode."""
     keywords = set(call[1])
     root, call, inputs = _traceable(model, call, inputs)
-    args, kwargs = copied(call, device_of(model))
-    with exact_float32():
-        expected = placed(without_cache(outputs := root(*args, **kwargs)))
+
+    def outputs_for(tensors: list[Tensor]) -> Any:
+        given = dict(zip(map(id, tensors_in(call)), tensors, strict=True))
+        args, kwargs = copied(rebuilt(call, lambda tensor: given[id(tensor)]), device_of(model))
+        with exact_float32():
+            return root(*args, **kwargs)
+
+    def flat(outputs: Any) -> list[Tensor]:
+        return [tensor.detach().cpu() for tensor in placed(without_cache(outputs)).values()]
+
+    outputs = outputs_for(tensors_in(call))
     is_plain = _is_plain(outputs)
     with nullcontext() if is_plain else model.register_forward_hook(lambda *given: without_cache(given[2])):
-        graph = _exported(root, copied(call, device_of(model)), inputs, type(model).__name__)
-    _name(graph.graph, inputs, keywords, key_names(list(expected)))
+        graph, trials = _exported(root, copied(call, device_of(model)), inputs, type(model).__name__)
+    _name(graph.graph, inputs, keywords, key_names(list(placed(without_cache(outputs)))))
     with _quiet_exporter():
         _simplify(graph)
     parameters = dict(root.named_parameters(remove_duplicate=False))
-    return Traced(graph, inputs, [tensor.detach().cpu() for tensor in expected.values()], parameters)
+    return Traced(graph, inputs, flat(outputs), parameters, trials, lambda feed: flat(outputs_for(feed)))
 
 
-def _exported(model: nn.Module, call: Call, inputs: list[Input], name: str) -> ir.Model:
+def _exported(model: nn.Module, call: Call, inputs: list[Input], name: str) -> tuple[ir.Model, list[Trial]]:
     """Without the exporter's optimizations, which would fold BatchNorm into the weights."""
     shapes = torch.export.ShapesCollection()
     try:
@@ -122,7 +141,7 @@ def _exported(model: nn.Module, call: Call, inputs: list[Input], name: str) -> i
             "their batches on different axes, set batch_axis=None and name any free axes in dynamic_shapes."
         ) from error
     assert exported is not None
-    return exported.model
+    return exported.model, list(trials_for(program, inputs))
 
 
 def _name(graph: ir.Graph, inputs: list[Input], keywords: set[str], outputs: list[str | None]) -> None:
