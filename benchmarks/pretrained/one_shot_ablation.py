@@ -10,17 +10,16 @@ from pathlib import Path
 from unittest.mock import patch
 
 import torch
-from torch import Tensor
 
 from benchmarks.pretrained.one_shot import TASKS
 from benchmarks.pretrained.report import column, ratios, shown, table
 from benchmarks.pretrained.task import Job, Task
 from benchmarks.records import Row, once, read
 from lightning_admm import compress
+from lightning_admm.constraints import Grid, Quantizer
 from lightning_admm.oneshot import hessian, pipeline, problems, solver
 from lightning_admm.oneshot.capture.calibration import Calibration
 from lightning_admm.oneshot.capture.outlets import Follower
-from lightning_admm.oneshot.projectors import Projector
 
 _outlets, _problem = Follower.outlets, hessian.Hessian.problem
 
@@ -36,18 +35,10 @@ def _without_taps(sums: hessian.Hessian, damping: float, shrinkage: float, taps:
     return _problem(sums, damping, shrinkage)
 
 
-class _FixedSteps(Projector):
-    def __call__(self, z: Tensor, step: float) -> Tensor:
-        if self.grid is None:
-            return super().__call__(z, step)
-        self.codes = self.grid.codes(z, self.scales)
-        return self.grid.decode(self.codes, self.scales)
-
-
 VARIANTS: dict[str, tuple[str, Callable]] = {
     "normal": ("normal", nullcontext),
     "no-admm": ("normal", partial(patch.object, solver, "stiffnesses", lambda _: [])),
-    "no-refit": ("normal", partial(patch.object, solver, "Projector", _FixedSteps)),
+    "no-refit": ("normal", partial(patch.object, Grid, "refine", Quantizer.refine)),
     "no-offsets": ("normal", partial(patch.object, Calibration, "offset", lambda *_: None)),
     "no-streams": ("normal", partial(patch.object, Follower, "outlets", _without_streams)),
     "no-dense-targets": ("normal", partial(patch.object, hessian, "RIDGE", 1e12)),

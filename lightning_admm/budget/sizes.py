@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_admm.constraints import Channels, Constraint, NofM, Quantizer, Sparse, Sparsity
+from lightning_admm.constraints.base import Weights
 from lightning_admm.constraints.quantized import GridForm
 from lightning_admm.constraints.sparsity import share_of
 from lightning_admm.core.provenance import matching_codes
@@ -90,7 +91,7 @@ class Slot:
         widest = [
             ["channels", size, count, count, 10],
             ["gaps", size, count, 10],
-            ["codes", size, *[-count] * 5],
+            ["grid", size, *[-count] * 5],
         ]
         # Codes go into the file even where plain values would be smaller.
         return self.packed(size, widest, **more) if grid else min(self.dense, self.packed(size, widest))
@@ -104,14 +105,18 @@ class Slot:
             if grid.scale is None:
                 return None, {}
             groups = len(grid.rows(torch.empty(shape, device="meta")))
-            return codes + min(kept, groups) * even.group_bytes(self.dtype), _WIDTH
-        sample = next(grid.quantize_all([torch.ones(shape, dtype=self.dtype)]))
-        if isinstance(sample, Tensor):
+            sample = self._sample(grid, (1, 2))
+            width = _WIDTH if not isinstance(sample, Tensor) and sample.bits else {}
+            return codes + min(kept, groups) * even.group_bytes(self.dtype), width
+        if isinstance(sample := self._sample(grid, shape), Tensor):
             return None, {}
         parameters = {name: as_bytes(value) for name, value in sample.parameters.items()}
         facts = {"name": sample.grid, "dtype": MANIFEST_NAMES[self.dtype]}
         listed = {name: parameter.describe() for name, parameter in parameters.items()}
         return codes + sum(p.stored_bytes for p in parameters.values()), {"grid": facts, "parameters": listed}
+
+    def _sample(self, grid: Quantizer, shape: Sequence[int]) -> Weights:
+        return next(grid.quantize_all([torch.ones(*shape, dtype=self.dtype)]))
 
 
 def _most_kept(sparsity: Sparsity, shape: torch.Size, pool: int) -> int:

@@ -40,8 +40,7 @@ def to_plain(form: GridForm) -> Plain:
 def from_plain(plain: Plain) -> GridForm:
     """The inverse of `to_plain`."""
     facts = {name: plain[name] for name in ("group", "bits", "grid", "dtype")}
-    grid = QuantizedTensor.of(plain["codes"], plain["parameters"], **facts)
-    return Layout(**plain["layout"]), grid.map(Tensor.cpu)
+    return Layout(**plain["layout"]), QuantizedTensor.of(plain["codes"], plain["parameters"], **facts)
 
 
 def held_by(owner: object) -> Mapping[str, Plain]:
@@ -56,19 +55,19 @@ def give(owner: object, codes: Mapping[str, Plain]) -> None:
 
 
 def match(form: GridForm | None, tensor: Tensor) -> GridForm | None:
-    """The codes, if they give this tensor, or gave it before a cast. Otherwise None.
+    """The codes on the CPU, if they give this tensor, or gave it before a cast. Otherwise None.
 
     An even grid gets scales of the tensor's dtype, wherever those give the tensor bit for bit.
     """
     if form is None or not tensor.is_floating_point() or not _has_shape(form, tensor):
         return None
-    layout, grid = form
+    layout, grid = form[0], form[1].map(Tensor.cpu)
     weights = layout.swap(tensor.detach().cpu())
     if grid.is_even and (grid.steps.dtype != weights.dtype or grid.dtype):
         cast = replace(grid, steps=grid.steps.to(weights.dtype), dtype=None)
         if torch.equal(cast.dequantize(), weights):
             return layout, cast
-    return form if torch.equal(grid.dequantize().to(weights.dtype), weights) else None
+    return (layout, grid) if torch.equal(grid.dequantize().to(weights.dtype), weights) else None
 
 
 def is_exact(grid: QuantizedTensor, dtype: torch.dtype) -> bool:

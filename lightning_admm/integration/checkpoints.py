@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_flatten_with_path, tree_map, tree_unflatten
 
 from lightning_admm.core import shards
 from lightning_admm.core.patterns import plain_name
-from lightning_admm.core.provenance import codes_by_name, for_record, give_codes
+from lightning_admm.core.provenance import codes_by_name, for_record, give_codes, matching_codes
 from lightning_admm.integration import internals, learning_rates, streams
 from lightning_admm.integration.state import ModuleState
 from lightning_admm.training import record
@@ -45,8 +45,8 @@ def around_save(
         if run:
             _copy_live_tensors(checkpoint, run)
     if record.KEY not in checkpoint:
-        if held := codes_by_name(module):  # from `compress` or `load_into`
-            checkpoint[record.KEY] = {"version": record.VERSION, **for_record(held, module)}
+        if matching_codes(module):  # from `compress` or `load_into`
+            checkpoint[record.KEY] = {"version": record.VERSION, **for_record(codes_by_name(module), module)}
         return
     if resumable:
         checkpoint[record.KEY]["random"] = shards.from_every_rank(streams.capture(trainer))

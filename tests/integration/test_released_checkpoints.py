@@ -64,7 +64,7 @@ def test_each_phase_of_a_run_on_trained_weights_ends_as_well_as_the_unbroken_run
     folder, constraint = FOLDER.with_name(version), phases.CHECKPOINTS[name][0]
     resumed, unbroken = phases.train(name, ckpt_path=folder / f"{name}.ckpt"), phases.Trained()
     unbroken.load_state_dict(torch.load(folder / "unbroken-ends.pt", weights_only=True)[name])
-    if name.endswith("early"):  # nearly all of this run is today's recipe
+    if name.endswith(("early", "pretraining")):  # nearly all of this run is today's recipe
         unbroken = phases.train(name)
     assert obeys(constraint, resumed)
     ours, theirs = (module.eval().training_step(phases.samples()) for module in (resumed, unbroken))

@@ -20,8 +20,8 @@ def round_trip(path):
     """Save one tensor, check that every bit comes back, and return its row of the report."""
 
     def run(tensor):
-        report = save_packed({"weight": tensor}, path)
-        assert fingerprint(load_packed(path)) == fingerprint({"weight": tensor.contiguous()})
+        report = save_packed({"values": tensor}, path)
+        assert fingerprint(load_packed(path)) == fingerprint({"values": tensor.contiguous()})
         assert report.file_bytes == path.stat().st_size
         assert report.tensors[0].stored_bytes <= tensor.nbytes
         return report.tensors[0]

@@ -57,8 +57,8 @@ def test_the_checksum_covers_the_header(path, sound, old, new):
 
 def test_a_newer_format_says_to_upgrade(path, sound):
     manifest, entries, data = split(sound)
-    path.write_bytes(seal(manifest | {"version": 3, "tensors": "anything"}, entries, data))
-    with pytest.raises(PackedFileError, match=r"newer format.*version 3.*Upgrade lightning-admm\.$"):
+    path.write_bytes(seal(manifest | {"version": 4, "tensors": "anything"}, entries, data))
+    with pytest.raises(PackedFileError, match=r"newer format.*version 4.*Upgrade lightning-admm\.$"):
         load_packed(path)
 
 

@@ -10,7 +10,7 @@ from lightning_admm.storage.integers import find_integers
 
 
 def searched(weights, **options):
-    return find_integers(weights, None, find_grid(weights), **options)
+    return find_integers(weights, find_grid(weights), **options)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=str)

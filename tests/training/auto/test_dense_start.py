@@ -154,7 +154,10 @@ def test_the_latent_weights_start_near_the_dense_ones_and_keep_their_codes(grid,
     for y, latent, scales, far in zip(weights(module), stage.latent, stage.scales, dense, strict=True):
         gap, radius = grid.rows(far - y.detach()), 0.9 * half_cell * scales
         assert (gap.abs() > half_cell * scales).any()
-        torch.testing.assert_close(grid.rows(latent - y.detach()), gap.sign() * gap.abs().minimum(radius))
+        expected = gap.sign() * gap.abs().minimum(radius)
+        torch.testing.assert_close(
+            grid.rows(latent - y.detach()), expected, atol=2e-3, rtol=0
+        )  # by bisection
         torch.testing.assert_close(grid.round(latent, scales), y.detach())
 
 

@@ -129,7 +129,7 @@ def test_the_slopes_of_group_scales_are_those_of_autograd():
     grid, logs = Uniform(2, scale=4), torch.zeros(6, 1, requires_grad=True)
     y = grid.scaled(grid.project(torch.randn(3, 7)), logs.exp())
     gradient, expected = torch.autograd.grad(y.sin().sum().square(), [y, logs])
-    scales = Scales(grid, steps := Steps(bundle_of(y.detach()), Preconditioner()))
+    scales = Scales(grid, grid.scale, steps := Steps(bundle_of(y.detach()), Preconditioner()))
     scales.observe(steps.scratch().fill([8 * gradient * y.detach()]), 8.0)
     torch.testing.assert_close(scales.slopes[0], expected[:, 0])
 
