@@ -119,7 +119,8 @@ class Quantizer(Constraint):
 
     A subclass sets `level_count` and defines `fit` and `encode`. Training, `compress` and the packed file
     then take it. `QuantizedTensor` lists the parameters and says how they make a weight. Each parameter is
-    stored in the dtype that `fit` gives it.
+    stored in the dtype that `fit` gives it. The weights arrive in their own dtype or a wider one, so give
+    each new tensor its dtype and device.
 
     Args:
         scale: Which weights form a group with one scale: an output `"channel"`, the whole `"tensor"`, or
@@ -187,9 +188,9 @@ class Quantizer(Constraint):
         return to_runs(z, self.group_size(z))
 
     def spread(self, column: Tensor, z: Tensor) -> Tensor:
-        """A value for each group, or for each block of groups, as a value for each entry of z."""
+        """A value for each group, or for each block of groups, as a float for each entry of z."""
         rows = self.rows(z)
-        return from_runs(for_each_group(column, len(rows)).expand_as(rows), z.shape)
+        return from_runs(for_each_group(widen(column), len(rows)).expand_as(rows), z.shape)
 
     def group_size(self, z: Tensor) -> int | None:
         """How many of z's entries form a group, or None if all do."""

@@ -12,6 +12,9 @@ from lightning_admm.constraints.tensors import Layout, dequantize, from_runs, to
 Parameters = dict[str, Tensor]
 """What turns codes into weights, under the names that `QuantizedTensor` lists."""
 
+COLUMNS = ("scales", "zero_points", "offsets")
+BLOCK_COLUMNS = ("block_scales", "block_offsets")
+
 
 @dataclass(frozen=True, eq=False)
 class QuantizedTensor:
@@ -57,7 +60,7 @@ class QuantizedTensor:
         """From all parameters by name. The `facts` are `bits`, `grid` and `dtype`."""
         others = dict(parameters)
         scales, zero_points = others.pop("scales"), others.pop("zero_points", None)
-        facts.setdefault("dtype", torch.promote_types(scales.dtype, torch.float32))
+        facts.setdefault("dtype", widen(scales[:0]).dtype)
         return cls(codes, scales, group, zero_points, others=others, **facts)
 
     @property
@@ -87,7 +90,7 @@ class QuantizedTensor:
     def dequantize(self) -> Tensor:
         """The weights."""
         levels = to_runs(self.codes, self.group)
-        levels = levels if self.zero_points is None else levels.int() - self.zero_points
+        levels = levels if self.zero_points is None else levels.int() - widen(self.zero_points)
         if self.is_even and self.dtype is None:
             return from_runs(dequantize(levels, self.steps), self.codes.shape)
         if "table" in self.others:
@@ -101,18 +104,30 @@ class QuantizedTensor:
     def _product(self, name: str, groups: int) -> Tensor:
         """For each group, a parameter times that of its block."""
         parameters = self.parameters
-        own, of_blocks = for_each_group(widen(parameters[name]), groups), parameters.get(f"block_{name}")
+        own, of_blocks = widen(parameters[name]), parameters.get(f"block_{name}")
         return own if of_blocks is None else for_each_group(widen(of_blocks), groups) * own
 
 
 def for_each_group(column: Tensor, groups: int) -> Tensor:
     """A column with a row for each block, as one with a row for each group."""
-    if column.ndim != 2 or column.shape[1] != 1 or not len(column) or groups % len(column):
-        raise ValueError(
-            f"A parameter of {groups} groups has the shape {list(column.shape)}. Make it a column, as with "
-            "keepdim=True, whose length divides the number of groups."
-        )
     return column.expand(-1, groups // len(column)).reshape(groups, 1)
+
+
+def flaw_in(parameters: Mapping[str, Tensor], groups: int) -> str | None:
+    """Why these cannot be the parameters of so many groups, if they cannot."""
+    if "scales" not in parameters:
+        return "it has no scales"
+    for name, value in parameters.items():
+        shape, is_column = list(value.shape), value.ndim == 2 and value.shape[1] == 1 and len(value) > 0
+        if value.is_complex() or value.dtype == torch.bool or name == "mask":
+            return f"its parameter {name} must be real numbers, and no mask"
+        if name == "table" and value.ndim != 1:
+            return f"its table has the shape {shape}, and must be a vector"
+        if name in COLUMNS and shape != [groups, 1]:
+            return f"its {name} have the shape {shape}, and need a row for each group: [{groups}, 1]"
+        if name in BLOCK_COLUMNS and (not is_column or groups % len(value)):
+            return f"its {name} have the shape {shape}, and must be a column whose length divides {groups}"
+    return None
 
 
 GridForm = tuple[Layout, QuantizedTensor]

@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 
 def widen(values: Tensor) -> Tensor:
     """The values in at least single precision."""
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+    is_narrow = values.element_size() == 1  # torch promotes no 8-bit float
+    return values.to(torch.float32 if is_narrow else torch.promote_types(values.dtype, torch.float32))
 
 
 def indicator(mask: Tensor, like: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
-from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Quantizer, Uniform
+from lightning_admm.constraints import Binary, ByteBudget, Channels, Constraint, Grid, Quantizer, Uniform
 from lightning_admm.constraints.tensors import Layout
+from lightning_admm.constraints.trial import try_out
 from lightning_admm.core import layouts, shards
 from lightning_admm.core.layouts import InputAxes
 from lightning_admm.core.targets import Group, Target
@@ -256,6 +257,9 @@ def _grouped(chosen: list[tuple[Target, Constraint]], slots: list[_Slot]) -> lis
     for group in groups:
         for message in group.constraint.review({target.name: target.shape for target in group.targets}):
             warn(message)
+        if (grid := group.constraint.grid_part) and not isinstance(grid, Grid):
+            for target in {target.shape: target for target in group.targets}.values():
+                try_out(grid, target.name, target.shape, target.x)
     last, constraint = chosen[-1]
     peers = [slot.parameter for slot in slots if slot.parameter.ndim >= last.parameter.ndim]
     if last.parameter is peers[-1] and len(chosen) > 1 and isinstance(constraint.sparsity_part, Channels):

@@ -27,10 +27,13 @@ def read_checkpoint(source: AnyPath) -> dict[str, Any]:
     except (OSError, EOFError, LookupError, RuntimeError, ValueError, pickle.UnpicklingError) as error:
         if "Unsupported global" in str(error):
             raise SetupError(
-                f"{path} holds Python objects, and loading them could run code. Keep the module's "
-                "hyperparameters to plain values, with save_hyperparameters(ignore=...)."
+                f"{path} holds Python objects, and loading them could run code. Save no whole model, and "
+                "keep a module's hyperparameters to plain values, with save_hyperparameters(ignore=...)."
             ) from error
         raise SetupError(f"{path} is damaged or no checkpoint. {remedy}") from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
-        raise SetupError(f"{path} has no state_dict entry, so it is no Lightning checkpoint. {remedy}")
+        raise SetupError(
+            f"{path} has no state_dict entry, so it is no Lightning checkpoint. {remedy} A bare state_dict "
+            "goes to the model's own load_state_dict."
+        )
     return checkpoint

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_admm.constraints.quantized import GridForm, QuantizedTensor
+from lightning_admm.constraints.quantized import GridForm, QuantizedTensor, flaw_in
 from lightning_admm.storage.bits import MalformedError, pack_digits, require, unpack_digits
 from lightning_admm.storage.elements import FLOATS, MANIFEST_NAMES
 from lightning_admm.storage.integers import WIDTHS
@@ -17,9 +17,6 @@ from lightning_admm.storage.positions import Positions, candidate_positions
 from lightning_admm.storage.views import layout_number, numbered_layout, swapped_shape
 
 _LARGEST_CODE = 1 << 31
-_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
-_COLUMNS = ("scales", "zero_points", "offsets")
-_BLOCK_COLUMNS = ("block_scales", "block_offsets")
 
 
 def encode_codes(form: GridForm) -> tuple[tuple[Section, ...], dict[str, Any], dict[str, Tensor]]:
@@ -77,7 +74,8 @@ def decode_codes(
     require(
         min(stride, levels) >= 1 and -_LARGEST_CODE <= low <= high < _LARGEST_CODE, "a grid is out of range"
     )
-    _check_parameters(parameters, outputs * -(-inputs * kernel // group) if group else 1)
+    flaw = flaw_in(parameters, outputs * -(-inputs * kernel // group) if group else 1)
+    require(not flaw, f"a grid is not valid, as {flaw}")
     name, dtype, bits = facts.get("name", ""), DTYPES.get(str(facts.get("dtype"))), facts.get("bits")
     require(
         facts.keys() <= {"name", "dtype", "bits"} and isinstance(name, str) and dtype in FLOATS,
@@ -95,16 +93,6 @@ def decode_codes(
     return layout, QuantizedTensor.of(
         whole, parameters, group or None, bits=bits, grid=name, dtype=None if is_product else dtype
     )
-
-
-def _check_parameters(parameters: Mapping[str, Tensor], groups: int) -> None:
-    require("scales" in parameters and "mask" not in parameters, "a grid lacks its scales, or lists a mask")
-    for name, value in parameters.items():
-        is_column = value.ndim == 2 and value.shape[1] == 1 and len(value) > 0
-        require(value.dtype in (*FLOATS, *_INTEGERS), "a parameter of a grid is no real number")
-        require(name != "table" or value.ndim == 1, "a table is no vector")
-        require(name not in _COLUMNS or (is_column and len(value) == groups), "a grid has other groups")
-        require(name not in _BLOCK_COLUMNS or (is_column and not groups % len(value)), "blocks do not fit")
 
 
 def weights_of(form: GridForm, dtype: torch.dtype) -> Tensor:

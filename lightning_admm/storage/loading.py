@@ -49,22 +49,27 @@ def load_into(model: _Model, path: AnyPath, *, max_bytes: int = DEFAULT_MAX_BYTE
         raise SetupError(f"model is a {type(model).__name__}. The order is load_into(model, path).")
     is_checkpoint = locate(path).suffix.lower() in _CHECKPOINT_SUFFIXES
     saved = state_in(read_checkpoint(path)) if is_checkpoint else load_packed(path, max_bytes=max_bytes)
-    load_state(model, saved, path, "Build the model as it was when the file was written.")
+    load_state(model, saved, path, "Give the model, or the part of it, that the file was written from.")
     return model
 
 
 def load_state(model: nn.Module, saved: Mapping[str, Any], source: AnyPath, remedy: str) -> None:
     """Load a whole state with its codes, also into a compiled or sharded model, or raise `SetupError`."""
     shards.reshard(model)
-    own = model.state_dict()
+    own = model.state_dict(keep_vars=True)
     keys = {plain_name(key): key for key in own}
     state = {plain_name(name): value for name, value in saved.items()}
-    prefix = _place_of(set(keys), set(state))
+    prefix, *rivals = _places_of(set(keys), set(state))
     state = _under(prefix, state)
-    if problem := _misfit({name: own[key] for name, key in keys.items()}, state):
+    if rivals:
+        problem: str | None = f"both {prefix[:-1]} and {rivals[0][:-1]} have its keys, so load their parent"
+    else:
+        problem = _misfit({name: own[key] for name, key in keys.items()}, state)
+    if problem:
         held = [origin.get("name", origin["architecture"]) for origin in origins_of(saved).values()]
-        hint = f" It holds {listing(held)}." if held else ""
-        raise SetupError(f"{source} does not fit this model: {problem}.{hint} {remedy}")
+        place = f" Its nearest part is {prefix[:-1]}." if prefix and not rivals else ""
+        hint = f" The file holds {listing(held)}." if held else ""
+        raise SetupError(f"{source} does not fit this model: {problem}.{place}{hint} {remedy}")
     parts = {key: shards.scatter(state[name], own[key]) for name, key in keys.items()}
     renamed = OrderedDict((key, shards.spread(part, own[key])) for key, part in parts.items())
     versions = {f"{plain_name(name)}.": facts for name, facts in getattr(saved, "_metadata", {}).items()}
@@ -77,22 +82,25 @@ def _under(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
 
 
-def _place_of(wanted: set[str], saved: set[str]) -> str:
-    """The prefix of the one saved module that has just these keys. Without one, it is the whole file."""
+def _places_of(wanted: set[str], saved: set[str]) -> list[str]:
+    """The prefixes of the saved modules whose keys are nearest to these. The whole file's is empty."""
     first = min(wanted, default="")
-    prefixes = [name.removesuffix(first) for name in saved if name.endswith(f".{first}")]
-    fitting = [
-        p for p in prefixes if {name for name in saved if name.startswith(p)} == {p + k for k in wanted}
-    ]
-    return fitting[0] if len(fitting) == 1 else ""
+    prefixes = ["", *sorted(name.removesuffix(first) for name in saved if name.endswith(f".{first}"))]
+    misses = {p: len(_under(p, dict.fromkeys(saved)).keys() ^ wanted) for p in prefixes}
+    nearest = [prefix for prefix in prefixes if misses[prefix] == min(misses.values())]
+    return nearest if misses[nearest[0]] == 0 else nearest[:1]
 
 
 def _misfit(own: Mapping[str, Any], state: Mapping[str, Any]) -> str | None:
     """Why the state cannot be loaded, if it cannot."""
-    if missing := [name for name in own if name not in state]:
-        return f"it lacks {listing(missing)}"
-    if unknown := [name for name in state if name not in own]:
-        return f"the model has no {listing(unknown)}"
+    for verb, names in (
+        ("it lacks", own.keys() - state.keys()),
+        ("the model has no", state.keys() - own.keys()),
+    ):
+        if names:
+            first = next(name for name in (*own, *state) if name in names)
+            return f"{verb} {first}" + (f", and {len(names) - 1} more" if len(names) > 1 else "")
+    owners: dict[int, str] = {}
     for name, value in own.items():
         if not isinstance(value, Tensor) or nn.parameter.is_lazy(value) or name.endswith("_extra_state"):
             continue
@@ -100,4 +108,6 @@ def _misfit(own: Mapping[str, Any], state: Mapping[str, Any]) -> str | None:
             return f"{name} is on the meta device, where it can hold no values"
         if (shape := list(getattr(state[name], "shape", ()))) != list(value.shape):
             return f"{name} is {shape} in the file and {list(value.shape)} in the model"
+        if (twin := owners.setdefault(id(value), name)) != name and not state[twin].equal(state[name]):
+            return f"the model ties {name} to {twin}, and they differ in the file"
     return None

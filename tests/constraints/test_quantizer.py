@@ -9,11 +9,11 @@ from torch import nn
 from lightning_admm import (
     ADMM,
     ByteBudget,
+    Compression,
     Int,
     Joint,
     NofM,
     PackedExport,
-    QuantizedTensor,
     Uniform,
     compress,
     load_into,
@@ -21,6 +21,7 @@ from lightning_admm import (
     save_packed,
 )
 from lightning_admm.core.provenance import matching_codes
+from lightning_admm.errors import SetupError
 from lightning_admm.storage import inspect_packed
 from lightning_admm.training.auto.straight_through import near_dense
 from tests import toys
@@ -51,9 +52,34 @@ def test_the_codes_and_parameters_make_the_projection(constraint):
     torch.testing.assert_close(coded.dequantize(), by_a_plain_loop(coded))
 
 
-def test_a_parameter_of_the_wrong_shape_is_named():
-    with pytest.raises(ValueError, match=r"has the shape \[2\]. Make it a column"):
-        QuantizedTensor.of(torch.zeros(2, 4), {"scales": torch.ones(2)}, 4).dequantize()
+def changed(method, change):
+    def own(self, *arguments):
+        return change(getattr(Table, method)(self, *arguments))
+
+    return type("Own", (Table,), {method: own})(16)
+
+
+MISTAKES = {
+    r"scales have the shape \[16\]": changed("fit", lambda p: p | {"scales": p["scales"][:, 0]}),
+    r"scales have the shape \[8, 1\]": changed("refine", lambda p: p | {"scales": p["scales"][::2]}),
+    "no weight depends on its parameter 'offset'": changed("fit", lambda p: p | {"offset": p["scales"]}),
+    "codes run from -8 to 7": changed("encode", lambda codes: codes - 8),
+    r"encode gives the shape \[16, 16\]": changed("encode", lambda codes: codes.view(-1, 16)),
+    "level_count is 8": type("Own", (Table,), {"level_count": 8})(16),
+}
+
+
+@pytest.mark.parametrize("cause", MISTAKES)
+def test_a_mistake_in_a_grid_is_named_before_any_work(cause):
+    with pytest.raises(SetupError, match=rf"Own\(scale=16\) cannot quantize weight: .*{cause}"):
+        Compression(model := nn.Linear(32, 8), torch.optim.SGD(model.parameters()), MISTAKES[cause], steps=9)
+
+
+def test_scales_may_be_floats_of_eight_bits():
+    grid = changed("fit", lambda p: p | {"scales": p["scales"].to(torch.float8_e4m3fn)})
+    compress(model := nn.Linear(32, 8, bias=False), [torch.randn(64, 32)], grid)
+    assert save_packed(model, "net.safetensors").tensors[0].stored_bytes == 128 + 16 + 64
+    assert torch.equal(load_packed("net.safetensors")["weight"], model.weight)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)

@@ -87,10 +87,22 @@ def test_another_model_is_refused_and_stays_as_it_was(path, cause):
 
 def test_the_refusal_names_the_model_in_the_file(path):
     save_packed(gpt(), path)
-    with pytest.raises(SetupError, match="It holds openai-community/gpt2"):
+    with pytest.raises(SetupError, match="The file holds openai-community/gpt2"):
         load_into(nn.Linear(2, 2), path)
     with pytest.raises(SetupError, match="The order is"):
         load_into(path, nn.Linear(2, 2))
+
+
+def test_a_part_that_is_in_doubt_and_a_tie_that_the_file_lacks_are_named(path):
+    save_packed(nn.ModuleDict({"net": (tied := nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3)))}), path)
+    tied[1].weight = tied[0].weight
+    for model, cause in [
+        (tied, "ties 1.weight to 0.weight, and they differ"),
+        (nn.Linear(3, 3), "both net.0 and net.1 have its keys"),
+        (nn.Sequential(nn.Linear(3, 3)), "has no 1.weight, and 1 more. Its nearest part is net"),
+    ]:
+        with pytest.raises(SetupError, match=cause):
+            load_into(model, path)
 
 
 def test_a_released_checkpoint_without_codes_loads():
