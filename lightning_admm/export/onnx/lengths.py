@@ -43,7 +43,7 @@ def trials_for(program: ExportedProgram, inputs: Sequence[Input]) -> Iterator[Tr
     values = (
         node.meta.get("val") for node in program.graph.find_nodes(op="placeholder") if node.name in names
     )
-    places = defaultdict(list)
+    places: dict[object, list[tuple[int, int]]] = defaultdict(list)
     for index, value in enumerate(value for value in values if isinstance(value, Tensor)):
         for axis, size in enumerate(value.shape):
             if isinstance(size, torch.SymInt):
