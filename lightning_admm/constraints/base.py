@@ -100,9 +100,11 @@ class EvenGrid(Protocol):
 
     Attributes:
         has_zero_points: Whether each group has its own range of codes.
+        is_sign: Whether a code is its weight's sign, so that rounding needs no scale.
     """
 
     has_zero_points: bool
+    is_sign: bool
 
     def round_units_(self, units: Tensor) -> Tensor:
         """Round in place to the nearest codes for a scale of 1. Groups lie along the last axis."""

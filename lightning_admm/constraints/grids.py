@@ -18,6 +18,8 @@ _MOST_LEVELS = 1 << 32
 class Binary(Grid):
     """Weights ±a, where a is the mean magnitude of the group. Zero goes to +a. The projection is exact."""
 
+    is_sign = True
+
     def nearest_codes(self, units: Tensor, *, out: Tensor | None = None) -> Tensor:
         return torch.sign(units, out=out).add_(0.5).sign_()
 

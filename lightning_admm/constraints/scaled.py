@@ -37,6 +37,7 @@ class Grid(Quantizer):
 
     unit: float = 1.0
     largest_code: int = 1
+    is_sign: bool = False
     has_zero_points: bool = False
     """Whether each group has its own range of codes. `nearest_codes` then takes groups on the last axis."""
 
@@ -46,6 +47,7 @@ class Grid(Quantizer):
         latest = next(own for own in map(vars, cls.__mro__) if {"nearest_codes", "round_units_"} & own.keys())
         if "round_units_" not in latest:
             cls.round_units_ = Grid.round_units_  # type: ignore[method-assign]
+            cls.is_sign = False
 
     @property
     def level_count(self) -> int:  # type: ignore[override]

@@ -309,7 +309,8 @@ class GridStraightThrough(StraightThrough):
     def _round(self, latent: Flat, scales: Scales, free: Tensor | None, out: Flat) -> Flat:
         """The codes of the latent weights. A kept weight that is nearer to zero than to the grid is zero."""
         units = out.data.copy_(latent.data)
-        scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
+        if free is not None or not self._even.is_sign:
+            scales.multiply_(out, scales.guesses.clamp_min(torch.finfo(units.dtype).tiny).reciprocal_())
         if self._even.has_zero_points:
             scales.round_(out)
             if free is not None:
