@@ -24,14 +24,17 @@ def draw(rows: Iterable[Row], split: str, file: Path) -> None:
         is_whole = all({"auto", "after"} <= cell.keys() and best(cell, PEERS, "accuracy") for cell in own)
         if (task, "dense") not in cells or not is_whole:
             return
-        dense = fmean(column(cells[task, "dense"]["dense"], "accuracy").values())
+        dense = column(cells[task, "dense"]["dense"], "accuracy")
+        shared = [
+            seed for seed in dense if all(seed in cell["auto"] and seed in cell["after"] for cell in own)
+        ]
         contenders = {
             "lightning_admm": ("C0", [cell["auto"] for cell in own]),
             "Dense, then compress": ("C1", [cell["after"] for cell in own]),
             "Best peer": ("0.7", [cell[best(cell, PEERS, "accuracy")] for cell in own]),
         }
         for side, (label, (colour, runs)) in zip((-_WIDTH, 0, _WIDTH), contenders.items(), strict=True):
-            lost = [dense - fmean(column(seeds, "accuracy").values()) for seeds in runs]
+            lost = [fmean(dense[s] - seeds[s]["accuracy"] for s in shared if s in seeds) for seeds in runs]
             bars = axes.bar(
                 [place + side for place in range(len(lost))], lost, _WIDTH, color=colour, label=label
             )
