@@ -56,11 +56,10 @@ def encode(tensor: Tensor, known: GridForm | None = None) -> Packed | None:
     if not known and (tensor.nbytes <= _TOO_SMALL_TO_GAIN or tensor.element_size() > 8):
         return None
     plain, signs = _without_negative_zeros(tensor)
-    if known:
-        packed = _with_codes(plain, known)
-        return replace(packed, sections=packed.sections + signs)
-    packed = _smallest(plain, candidate_values(plain))
+    packed = _with_codes(plain, known) if known else _smallest(plain, candidate_values(plain))
     packed = replace(packed, sections=packed.sections + signs)
+    if known:
+        return packed
     return packed if packed.stored_bytes + len(to_json(to_json(packed.describe()))) < tensor.nbytes else None
 
 

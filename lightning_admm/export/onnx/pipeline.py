@@ -56,8 +56,8 @@ def export_onnx(
 
     model = getattr(model, "_orig_mod", model)
     # Merging an adapter would take its weight off the grid.
-    grids = matching_codes(model)
-    merge = not any(w in grids for weights in adapters_in(model).values() for w in weights)
+    adapted = [weight for weights in adapters_in(model).values() for weight in weights]
+    merge = not adapted or matching_codes(model).keys().isdisjoint(adapted)
     with evaluating(model, merge=merge):
         data, problems, agreement = convert(model, example, batch_axis, dynamic_shapes, calibration)
     try:
